@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from benchmarks.live import SimpleRig
-from margintune.assess import margins_message, measure, propose
+from margintune.analysis import margins_message, measure, propose
 from margintune.cli import run_command
 from margintune.pid import PID
 from margintune.record import Record

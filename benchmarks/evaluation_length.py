@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks import harness
 from benchmarks.harness import Row
 from margintune._core.relay import GainMarginRelay, PhaseMarginRelay
-from tests.support.shared import batch
+from tests.support.batch import batch
 from tests.support.world import World
 
 _HALF_CYCLES = 8

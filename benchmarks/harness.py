@@ -134,7 +134,7 @@ def main(measure: Callable[[], Iterable[Row]]) -> None:
     except BaseException as error:
         import pytest  # only now, so that it adds nothing to the memory that is measured
 
-        # The tests' helpers say so when reference data or an outside program is absent.
+        # The tests' helpers say so when an outside program is absent.
         if not isinstance(error, pytest.skip.Exception):
             raise
         print(f"Skipped: {error}", file=sys.stderr)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from benchmarks import harness
 from benchmarks.harness import Row
-from margintune.loop.health import HealthMonitor
+from margintune.loop.monitor.health import HealthMonitor
 from margintune.record import Sample
 
 SAMPLES = 50_000

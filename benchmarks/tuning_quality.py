@@ -1,11 +1,9 @@
 """`auto` on the Åström–Hägglund batch, beside an ideal relay test followed by a fixed rule.
 
-Run `python -m benchmarks.tuning_quality`. It needs ../shared/reference/batch.json.
+Run `python -m benchmarks.tuning_quality`.
 """
 
-import json
 import math
-import sys
 from collections.abc import Iterator
 from statistics import median
 
@@ -15,7 +13,7 @@ from scipy import optimize
 import margintune as mt
 from margintune.simulation import simulate
 from margintune.target import Target
-from tests.support.shared import SHARED
+from tests.support.batch import batch
 
 # Kc over the ultimate gain, then Ti and Td over the ultimate period.
 RULES = {
@@ -49,10 +47,7 @@ def designs(plant: mt.Plant) -> Iterator[tuple[str, mt.PID]]:
 
 
 def main() -> None:
-    path = SHARED / "reference/batch.json"
-    if not path.exists():
-        sys.exit(f"{path} is absent")
-    rows, stable = json.loads(path.read_text()), {}
+    rows, stable = batch(), {}
     for row in rows:
         plant, best = mt.Plant(row["num"], row["den"], row["delay"]), mt.PID(**row["best_pi"])
         best_error = simulate(plant, best).load.iae

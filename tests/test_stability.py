@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import margintune as mt
 from margintune.stability import Sampling, loop_response, sampled_margins, ultimate
 from tests.support import brute_force, scipy_loop
-from tests.support.shared import batch
+from tests.support.batch import batch
 
 P0 = mt.Plant.fopdt(20.0, 60.0, 5.0)
 ACIOLI = mt.Plant([2, 1], [5, 10.5, 1], 1.0)

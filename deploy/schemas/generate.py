@@ -6,10 +6,11 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from margintune.loop.experiments import EXPERIMENTS
 from margintune.messages import Message, Request
+from margintune.mqtt.claim import Claim
 from margintune.mqtt.topics import OFFLINE, ONLINE, Topics
 from margintune.service.admission import LONGEST_ID
-from margintune.service.claim import Claim
 from margintune.target import Target
 
 Schema = dict[str, Any]
@@ -57,6 +58,10 @@ def message_schema(message: type[Message]) -> Schema:
             field.pop("default", None)  # a key that is left out keeps its configured value
         schema["properties"]["target"] = {"anyOf": [target, {"type": "null"}], "default": None}
         schema["properties"]["id"] |= {"minLength": 1, "maxLength": LONGEST_ID}
+        schema["properties"]["experiment"] = {"enum": sorted(EXPERIMENTS), "default": "relay"}
+    if "source" in schema["properties"]:
+        sources = {experiment.source for experiment in EXPERIMENTS.values()}
+        schema["properties"]["source"] = {"enum": sorted({*sources, "log", "setpoint_change"})}
     return schema
 
 

@@ -13,7 +13,9 @@ from margintune.stability import Margins
 Interval = tuple[float | None, float | None]
 RequestAction = Literal["evaluate", "retune", "apply", "rollback", "abort"]
 ResponseStatus = Literal["refused", "accepted", "done", "failed"]
-Source = Literal["relay", "overshoot", "setpoint_change", "log"]
+Source = str  # the name of an experiment, "setpoint_change" or "log"
+
+LARGEST_REQUEST = 4096  # bytes
 
 
 class Message(msgspec.Struct, frozen=True, kw_only=True):
@@ -161,7 +163,7 @@ class Request(Message, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     id: str
     action: RequestAction
-    experiment: Literal["relay", "overshoot"] = "relay"
+    experiment: str = "relay"
     method: str | None = None
     target: dict[str, Any] | None = None
     detuning: float = 1.0  # the factor F of the overshoot method

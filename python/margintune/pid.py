@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 from margintune import checks
 from margintune.errors import InvalidInput, Refused
+from margintune.reasons import Reason
 
 _ROUNDING = 1e-12
 
@@ -87,7 +88,7 @@ class PID:
             raise Refused(
                 f"{self} has no series form, because its zeros are complex: "
                 f"Td must be at most {(self.ti - self.tf) ** 2 / (4.0 * self.ti):.4g} s",
-                reason="no_series_form",
+                reason=Reason.NO_SERIES_FORM,
             )
         ti = total * (1.0 + math.sqrt(max(discriminant, 0.0))) / 2.0
         return Series(self.kc * ti / self.ti, ti, product / ti, self.tf)

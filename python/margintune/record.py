@@ -33,3 +33,8 @@ class Record:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def since(self, first: int) -> "Record":
+        """The samples from this index on."""
+        setpoint = None if self.setpoint is None else self.setpoint[first:]
+        return Record(self.time[first:], self.pv[first:], self.output[first:], setpoint)

@@ -10,6 +10,7 @@ from margintune._core import linear
 from margintune.errors import InvalidInput, Refused
 from margintune.pid import PID
 from margintune.plant import Plant
+from margintune.reasons import Reason
 from margintune.record import Signal
 from margintune.stability import OUT_OF_RANGE, Margins, Sampling, loop_response, sampled_margins
 
@@ -51,7 +52,9 @@ def simulate(
     """Both step responses, over `duration` seconds or until they have settled."""
     found = sampled_margins(plant, pid, sampling)
     if duration is None and not found.stable:
-        raise Refused(f"the loop is unstable under {pid}, so it never settles", reason="unstable")
+        raise Refused(
+            f"the loop is unstable under {pid}, so it never settles", reason=Reason.UNSTABLE
+        )
     final = _final_value(plant, pid) if found.stable else None
     span = _first_span(plant, found) if duration is None else checks.above("duration", duration)
     for _ in range(12):

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from margintune.commissioning.drafts import drafts
+from margintune.commissioning.starter import starter
+from margintune.commissioning.survey import Survey
 from margintune.config import Config, loads
 from margintune.config.broker import BrokerConfig
 from margintune.config.tables import all_keys
-from margintune.contact.drafts import drafts
-from margintune.contact.starter import starter
-from margintune.contact.survey import Survey
 from margintune.gainforms import PRESETS, paste
 from margintune.gainforms.form import NAMES
 from margintune.pid import PID

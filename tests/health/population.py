@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from margintune.loop.health import HealthMonitor
+from margintune.loop.monitor.health import HealthMonitor
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.record import Sample

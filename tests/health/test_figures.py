@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from margintune.loop.health import HealthMonitor
+from margintune.loop.monitor.health import HealthMonitor
 from margintune.pid import PID
 from margintune.record import Sample
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from margintune.loop.health import HealthMonitor
+from margintune.loop.monitor.health import HealthMonitor
 from margintune.record import Sample
 from tests.health.population import FAULTY, HEALTHY, population
 from tests.support.shared import shared_file

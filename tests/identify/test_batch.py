@@ -7,9 +7,9 @@ import pytest
 
 from margintune.identify import identify
 from margintune.stability import Sampling, sampled_margins
+from tests.support.batch import batch
 from tests.support.records import gaussian, relay_test
 from tests.support.scipy_loop import batch_case, true_margins
-from tests.support.shared import batch
 
 
 class Outcome(NamedTuple):

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from margintune.errors import InvalidInput
-from margintune.logs import content, read_log
+from margintune.logs import read_log
+from margintune.logs.formats import content
 from tests.logs.clean import ROWS, all_but, assert_clean, lines, said
 
 TEXT = "\n".join(lines("time,sp,pv (°C),out")) + "\n"
@@ -227,7 +228,7 @@ def test_a_workbook_is_limited_by_its_unpacked_size(read, monkeypatch):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(2_000_000))
-    monkeypatch.setattr("margintune.logs.workbook.MOST_BYTES", 1_000_000)
+    monkeypatch.setattr("margintune.logs.formats.workbook.MOST_BYTES", 1_000_000)
     with pytest.raises(InvalidInput, match="2 MB once unpacked"):
         read(packed.getvalue())
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tests.support.shared import batch
+from tests.support.batch import batch
 from tests.support.world import World
 
 

@@ -1,4 +1,4 @@
-from margintune.loop.channels import SetpointChannel
+from margintune.loop.rig.channels import SetpointChannel
 
 
 def at_home():
@@ -57,4 +57,4 @@ def test_the_same_value_long_after_its_echo_is_an_operators():
     for _ in range(200):
         channel.observe(25.0)
     assert channel.observe(25.94)
-    assert (channel.home, channel.due(100.0)) == (25.94, None)
+    assert (channel.kept, channel.due(100.0)) == (25.94, None)

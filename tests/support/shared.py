@@ -1,6 +1,5 @@
-"""Reference material that lies beside the checkout and is not part of it."""
+"""Measured logs, which lie beside the checkout and are not part of it."""
 
-import json
 from pathlib import Path
 
 import pytest
@@ -13,8 +12,3 @@ def shared_file(name):
     if not path.exists():
         pytest.skip(f"../shared/{name} is absent")
     return path
-
-
-def batch():
-    """The 134 plants of the Åström–Hägglund batch, each with its best PI and margins."""
-    return json.loads(shared_file("reference/batch.json").read_text())

@@ -9,8 +9,8 @@ from margintune.stability import Sampling
 from margintune.target import Target
 from margintune.tuning.auto import design
 from tests.support import brute_force
+from tests.support.batch import batch
 from tests.support.scipy_loop import true_margins
-from tests.support.shared import batch
 
 P0 = mt.Plant.fopdt(20.0, 60.0, 5.0)
 CONTROLLERS = ["pi", "pd", "pid"]

@@ -10,8 +10,8 @@ import margintune as mt
 from margintune.stability import ultimate
 from margintune.tuning.classic import TYREUS_LUYBEN, ZIEGLER_NICHOLS
 from margintune.tuning.result import with_filter
+from tests.support.batch import batch
 from tests.support.scipy_loop import SampledPlant
-from tests.support.shared import batch
 
 SAMPLES_PER_CYCLE, CYCLES = 1000, 10
 

@@ -7,6 +7,7 @@ import sys
 import click
 
 from margintune.errors import InvalidInput, MargintuneError, Refused
+from margintune.reasons import Reason
 
 # Each command is imported on use, so that the service never pays for the others' libraries.
 _MODULES = {
@@ -53,7 +54,7 @@ def _margintune() -> None:
 def run_command(arguments: list[str]) -> int:
     """Run one command line and return its exit status."""
 
-    def report(reason: str, message: str) -> None:
+    def report(reason: Reason, message: str) -> None:
         if "--json" in arguments:
             click.echo(json.dumps({"error": {"reason": reason, "message": message}}))
 
@@ -61,14 +62,14 @@ def run_command(arguments: list[str]) -> int:
         status = _margintune.main(arguments, prog_name="margintune", standalone_mode=False)
     except click.ClickException as error:
         error.show()
-        report("usage", error.format_message())
+        report(Reason.USAGE, error.format_message())
         return error.exit_code
     except click.Abort:
-        report("interrupted", "Interrupted")
+        report(Reason.INTERRUPTED, "Interrupted")
         return _EXIT_INTERRUPTED
     except (MargintuneError, OSError) as error:
         click.echo(f"Error: {error}", err=True)
-        report(getattr(error, "reason", "system_error"), str(error))
+        report(getattr(error, "reason", Reason.SYSTEM_ERROR), str(error))
         if isinstance(error, InvalidInput):
             return _EXIT_USAGE
         return _EXIT_REFUSED if isinstance(error, Refused) else _EXIT_FAILED

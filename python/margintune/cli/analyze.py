@@ -6,6 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
+from margintune.analysis.log import Analysis, analyze_log
 from margintune.cli.log_options import describe_log, log_options, print_columns
 from margintune.cli.options import json_option, method_option, pid_options, target_options
 from margintune.cli.paste import Paster, paste_options, print_paste
@@ -21,7 +22,6 @@ from margintune.cli.printing import (
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms import Paste
 from margintune.logs import Log, LogOptions, read_log
-from margintune.logs.analysis import Analysis, analyze_log
 from margintune.messages import ModelMessage
 from margintune.pid import PID
 from margintune.plant import Plant

@@ -8,9 +8,9 @@ from margintune import checks
 from margintune.cli.addressing import config_option, find_config, take_config
 from margintune.cli.options import json_option
 from margintune.cli.printing import figure, print_field, print_json
+from margintune.commissioning.check import SILENT_SECONDS, USUAL_SECONDS, examine
+from margintune.commissioning.examination import Findings
 from margintune.config.names import suggestion
-from margintune.contact.examination import Findings
-from margintune.contact.trial import SILENT_SECONDS, USUAL_SECONDS, examine
 from margintune.errors import InvalidInput
 from margintune.mqtt.mapping import codec_for
 

@@ -8,6 +8,7 @@ from typing import Any
 import click
 import msgspec
 
+from margintune.analysis import assess, recommend
 from margintune.cli.addressing import config_option, require_config, take_config
 from margintune.cli.options import json_option, method_option, target_options
 from margintune.cli.printing import (
@@ -27,6 +28,8 @@ from margintune.pid import PID
 from margintune.service.log import printable
 from margintune.store.export import csv_lines, save_csv
 from margintune.store.history import History, Row
+from margintune.target import Target
+from margintune.tuning import check_method
 
 _STANDARD_OUTPUT = Path("-")
 _FILE = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
@@ -90,14 +93,30 @@ def history(
     if csv is not None:
         save_csv(run, csv)
     if redesign:
-        from margintune.service.redesign import redesigned
-
-        run = redesigned(run, target, method)
+        run = _redesigned(run, target, method or "auto")
     if report is not None:
         from margintune.web import report as html
 
         html.save(report, html.render_run(loop, run))
     _show(id, loop, run, as_json)
+
+
+def _redesigned(run: Run, changes: dict[str, Any], method: str) -> Run:
+    """The run as it would have ended with these changes to its target. Nothing is stored."""
+    target = Target(**msgspec.structs.asdict(run.target) | changes)
+    check_method(method, target.controller)
+    setpoint = None if run.margins is None else run.margins.setpoint
+    found = assess(run.record, run.pid, run.source, run.time, setpoint)
+    found.measurement.check_controller_matches()
+    return msgspec.structs.replace(
+        run,
+        target=target,
+        reason=None,
+        message="",
+        margins=found.margins,
+        model=found.model,
+        proposal=recommend([found.measurement], target, method, found.measurement.pid),
+    )
 
 
 def _find(store: History, which: str, loop: str | None) -> tuple[int, str, Run]:

@@ -8,13 +8,14 @@ import click
 
 from margintune import checks
 from margintune.cli.broker_options import broker_options
+from margintune.commissioning.drafts import Draft, drafts, example
+from margintune.commissioning.starter import starter
+from margintune.commissioning.survey import listen
 from margintune.config import loads
 from margintune.config.broker import BrokerConfig
 from margintune.config.names import check_name
-from margintune.contact.drafts import Draft, drafts, example
-from margintune.contact.starter import starter
-from margintune.contact.survey import listen
 from margintune.errors import InvalidInput, Refused
+from margintune.reasons import Reason
 
 _FILTER = re.compile(r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)")
 
@@ -85,10 +86,12 @@ def _suggest(broker: BrokerConfig, topics: str, seconds: float, rebirth: bool) -
         return drafts(survey)
     if survey.unborn:
         cure = "widen the filter to take in the births" if rebirth else "ask for one with --rebirth"
-        raise Refused(f"Sparkplug data came, but no birth to name it: {cure}", reason="waiting")
+        raise Refused(
+            f"Sparkplug data came, but no birth to name it: {cure}", reason=Reason.WAITING
+        )
     raise Refused(
         f"No rig was heard on {topics}: check the filter, or listen for longer with --seconds",
-        reason="waiting",
+        reason=Reason.WAITING,
     )
 
 

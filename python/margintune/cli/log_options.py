@@ -8,9 +8,9 @@ import click
 from margintune.cli.options import Decorator, bundle, number
 from margintune.cli.printing import print_field
 from margintune.logs import Log, LogOptions
-from margintune.logs.clock import TIME_UNITS
-from margintune.logs.content import MOST_ROWS
+from margintune.logs.formats.content import MOST_ROWS
 from margintune.logs.options import DateOrder, DecimalMark
+from margintune.logs.timeline.clock import TIME_UNITS
 
 _LABELS = {"pv": "Measurement"}
 

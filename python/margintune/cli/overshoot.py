@@ -15,6 +15,7 @@ from margintune.identify import identify
 from margintune.logs import Log, LogOptions, read_log
 from margintune.pid import PID
 from margintune.plant import Plant
+from margintune.reasons import Reason
 from margintune.tuning import overshoot as method
 from margintune.tuning.overshoot import Reading
 from margintune.tuning.step_test import proportional_gain, read_finished_step
@@ -141,7 +142,7 @@ def _logged_probe(log: Log, kc: float | None, td: float, tf: float) -> PID:
     if kc is not None and not abs(seen - kc) <= _GAIN_TOLERANCE * abs(seen):
         raise Refused(
             f"the log's output follows a gain of {seen:.4g}, not {kc:g}: check the unit of --kc",
-            reason="controller_mismatch",
+            reason=Reason.CONTROLLER_MISMATCH,
         )
     return PID(seen if kc is None else kc)
 

@@ -15,6 +15,7 @@ from margintune.cli.printing import print_field, print_json, print_margins, prin
 from margintune.cli.progress import RequestProgress
 from margintune.config.broker import BrokerConfig
 from margintune.errors import InvalidInput
+from margintune.loop.experiments import EXPERIMENTS
 from margintune.messages import (
     GainsMessage,
     MarginsMessage,
@@ -25,24 +26,31 @@ from margintune.messages import (
 )
 from margintune.mqtt.remote import RemoteLoop, find_loop
 from margintune.mqtt.session import Session
+from margintune.reasons import Reason
 from margintune.service.admission import LONGEST_ID, is_valid_id
 from margintune.service.log import printable
 
-_WRONG_USAGE = {"invalid_request", "invalid_input", "unknown_loop", "too_large", "too_deep"}
+_WRONG_USAGE = {
+    Reason.INVALID_REQUEST,
+    Reason.INVALID_INPUT,
+    Reason.UNKNOWN_LOOP,
+    Reason.TOO_LARGE,
+    Reason.TOO_DEEP,
+}
 # These failures say nothing about the loop. After any other, there is no trustworthy answer.
 _MISHAPS = {
-    "aborted",
-    "data_gap",
-    "internal_error",
-    "interrupted",
-    "link_lost",
-    "no_echo",
-    "not_restored",
-    "operator_change",
-    "rolled_back",
-    "shutdown",
-    "store_failed",
-    "time_jump",
+    Reason.ABORTED,
+    Reason.DATA_GAP,
+    Reason.INTERNAL_ERROR,
+    Reason.INTERRUPTED,
+    Reason.LINK_LOST,
+    Reason.NO_ECHO,
+    Reason.NOT_RESTORED,
+    Reason.OPERATOR_CHANGE,
+    Reason.ROLLED_BACK,
+    Reason.SHUTDOWN,
+    Reason.STORE_FAILED,
+    Reason.TIME_JUMP,
 }
 
 _COMMON: list[Decorator] = [
@@ -55,7 +63,7 @@ _COMMON: list[Decorator] = [
 ]
 _TEST: list[Decorator] = [
     click.option(
-        "--experiment", type=click.Choice(["relay", "overshoot"]), help="The test (default relay)."
+        "--experiment", type=click.Choice(list(EXPERIMENTS)), help="The test (default relay)."
     ),
     click.option("--detuning", type=float, metavar="F", help="Of the overshoot test's gains."),
     method_option,

@@ -17,6 +17,7 @@ from margintune.messages import GainsMessage, HealthMessage, MarginsMessage, Mes
 from margintune.mqtt.fleet import GatewayNews, survey
 from margintune.mqtt.session import Session
 from margintune.mqtt.topics import RETAINED_LEAVES
+from margintune.reasons import Reason
 from margintune.service.log import printable
 
 _HEADERS = ["Gateway", "Loop", "State", "GM", "PM", "Ms", "Measured", "Gains", "Notes"]
@@ -42,7 +43,7 @@ def status(
         raise MargintuneError(
             f"No gateway{f' {only}' if only else ''} has reported to {broker.url}. Is "
             "`margintune run` running, and may this user read its topics?",
-            reason="not_running",
+            reason=Reason.NOT_RUNNING,
         )
     if as_json:
         print_json({"gateways": {name: _as_json(news) for name, news in gateways.items()}})

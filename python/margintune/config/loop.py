@@ -11,6 +11,7 @@ from margintune.errors import InvalidInput, Refused
 from margintune.gainforms import GainForm
 from margintune.loop.settings import LoopSettings
 from margintune.pid import PID
+from margintune.reasons import Reason
 from margintune.tuning import check_method
 
 
@@ -74,7 +75,8 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
         for name in values:
             if written and values[name] and name not in written:
                 raise Refused(
-                    f"These gains need {name}, but no command writes it", reason="unwritable_gains"
+                    f"These gains need {name}, but no command writes it",
+                    reason=Reason.UNWRITABLE_GAINS,
                 )
         return {name: value for name, value in values.items() if not written or name in written}
 

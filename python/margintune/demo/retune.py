@@ -11,6 +11,7 @@ from margintune.messages import MarginsMessage, Message, Request, StateMessage
 from margintune.mqtt.remote import Listener, RemoteLoop
 from margintune.mqtt.session import Session
 from margintune.pid import PID
+from margintune.reasons import Reason
 from margintune.rig import LOOPS
 from margintune.stability import Margins
 
@@ -57,7 +58,7 @@ def retune(lab: Lab, listener: Listener) -> Result:
         remote.send(_REQUEST)
         response = remote.wait(_REQUEST.id)
     if response.status != "done":
-        raise Refused(response.message, reason=response.reason)
+        raise Refused(response.message, reason=Reason(response.reason or Reason.ERROR))
     return Result(
         message=response.message,
         broker=lab.broker.name,
@@ -75,5 +76,5 @@ def _wait_until_idle(lab: Lab) -> None:
         if isinstance(state, StateMessage) and state.state == "idle":
             return
         if time.monotonic() > deadline:
-            raise MargintuneError("The service gets no samples from the rig", reason="waiting")
+            raise MargintuneError("The service gets no samples from the rig", reason=Reason.WAITING)
         time.sleep(0.02)

@@ -10,6 +10,7 @@ from margintune import checks
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms.digits import GAIN_DIGITS, rounded
 from margintune.pid import PID
+from margintune.reasons import Reason
 
 Kind = Literal["ideal", "series", "parallel", "band"]
 
@@ -153,4 +154,4 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
 
 def _unwritable(why: str) -> Refused:
-    return Refused(f"The controller cannot hold these gains: {why}", reason="unwritable_gains")
+    return Refused(f"The controller cannot hold these gains: {why}", reason=Reason.UNWRITABLE_GAINS)

@@ -9,6 +9,7 @@ from margintune.errors import InvalidInput, Refused
 from margintune.gainforms.digits import plain
 from margintune.gainforms.form import GainForm
 from margintune.pid import PID
+from margintune.reasons import Reason
 
 
 class Preset(NamedTuple):
@@ -114,7 +115,7 @@ def paste(name: str, pid: PID, *, largest_output: float = 0.0, **changes: Any) -
             raise Refused(
                 f"The output reaches {largest_output:.4g}, but {form.full_output:g} is taken for "
                 f"full drive. Give the output at full drive with --full-output",
-                reason="unwritable_gains",
+                reason=Reason.UNWRITABLE_GAINS,
             )
         notes.append(f"An output of {form.full_output:g} is taken for full drive (--full-output).")
     if pid.kc < 0.0 and name in _DIRECT_ACTION:

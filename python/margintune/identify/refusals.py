@@ -7,6 +7,7 @@ import numpy as np
 from margintune._core import fit
 from margintune.errors import Unidentifiable
 from margintune.identify.signals import is_constant, moving_setpoint, signals
+from margintune.reasons import Reason
 from margintune.record import Record, Signal
 
 FEWEST_SAMPLES = 30
@@ -25,7 +26,7 @@ def check_record(record: Record) -> None:
     if len(record) < FEWEST_SAMPLES:
         raise Unidentifiable(
             f"the record has {len(record)} samples, and a fit needs at least {FEWEST_SAMPLES}",
-            reason="too_short",
+            reason=Reason.TOO_SHORT,
         )
     if is_constant(output[:-1]):
         raise Unidentifiable(
@@ -36,7 +37,7 @@ def check_record(record: Record) -> None:
         raise Unidentifiable(
             f"the measurement stays at {pv[0]:g} while the output moves: "
             "the sensor is stuck, or too coarse for so small a move",
-            reason="stuck_sensor",
+            reason=Reason.STUCK_SENSOR,
         )
     _check_resolution(pv)
     _check_excitation(record, fit.excitation(arrays))
@@ -64,7 +65,7 @@ def _check_excitation(record: Record, kind: str) -> None:
             "too little excitation: the output only answers the measurement, as in a loop at a "
             "constant setpoint, which shows the controller and not the plant. "
             f"Record a clear setpoint change{hint}",
-            reason="constant_setpoint",
+            reason=Reason.CONSTANT_SETPOINT,
         )
     if kind == "lone_sine":
         raise Unidentifiable(
@@ -81,7 +82,7 @@ def _check_resolution(pv: Signal) -> None:
         raise Unidentifiable(
             f"the measurement takes only {len(levels)} values, {step:.3g} apart: too little signal "
             f"for so coarse a sensor. It needs an amplitude of {3.0 * step:.3g} or more",
-            reason="coarse_sensor",
+            reason=Reason.COARSE_SENSOR,
         )
 
 
@@ -117,7 +118,7 @@ def _poor_fit(found: fit.Identification) -> Unidentifiable:
     return Unidentifiable(
         f"no linear model follows the record (residual {found.residual:.2g} RMS): "
         "the plant changed, is far from linear, or is driven by something else",
-        reason="poor_fit",
+        reason=Reason.POOR_FIT,
     )
 
 

@@ -1,7 +1,7 @@
 """Reads log files as people and their programs save them.
 
-A file becomes rows (`formats`), a table (`layout`), signals with their roles (`tags`, `roles`),
-and then samples in order on one time axis (`clock`, `order`, `align`). Each step adds what it
+A file becomes a table (`formats`) of numbers and dates (`cells`), then signals with their roles
+(`columns`), and then samples in order on one time axis (`timeline`). Each step adds what it
 skipped or assumed to the notes, and stops where the file can be read in two ways.
 """
 

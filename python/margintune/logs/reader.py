@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from margintune.errors import InvalidInput
-from margintune.logs import stretch, syntax, tags
-from margintune.logs.align import align
-from margintune.logs.clock import Clock
-from margintune.logs.formats import read_table
-from margintune.logs.gains import gain_columns, read_gains
-from margintune.logs.numbers import NumberReader
+from margintune.logs.cells import syntax
+from margintune.logs.cells.numbers import NumberReader
+from margintune.logs.cells.table import Column, Table
+from margintune.logs.columns import tags
+from margintune.logs.columns.gains import gain_columns, read_gains
+from margintune.logs.columns.signals import Signals, find_signals
+from margintune.logs.formats.detection import read_table
 from margintune.logs.options import LogOptions
-from margintune.logs.order import Track, in_order, usual_interval
-from margintune.logs.signals import Signals, find_signals
-from margintune.logs.table import Column, Table
+from margintune.logs.timeline import window
+from margintune.logs.timeline.align import align
+from margintune.logs.timeline.clock import Clock
+from margintune.logs.timeline.order import Track, in_order, usual_interval
 from margintune.logs.wording import Mask, at_lines, counted, quoted
 from margintune.pid import PID
 from margintune.record import Record, Signal
@@ -52,7 +54,7 @@ def read_log(path: Path | str, options: LogOptions = _DEFAULTS, *, need_output: 
     track = align(tracks, notes)
     clock = signals.clocks["pv"]
     if (options.start, options.end) != (None, None):
-        track = track.take(stretch.select(track.time, clock, options))
+        track = track.take(window.select(track.time, clock, options))
     track = _complete(track, notes)
     _note_gaps(track, notes)
     if options.output_before is not None:

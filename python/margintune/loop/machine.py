@@ -1,18 +1,11 @@
-"""One loop: takes events, and returns the actions that they call for.
-
-Between requests the loop only watches. A request runs as a procedure, and whatever makes going on
-unsafe (an operator, silence, a lost link, a shutdown) interrupts it at its next wait.
-"""
+"""One loop: builds its parts, hands each event to its owner, and starts and ends tasks."""
 
 import math
 from collections.abc import Sequence
 
 from margintune.errors import InvalidInput, MargintuneError, Refused
-from margintune.loop import gate, listening, transaction, upkeep
-from margintune.loop.actions import Action, SetSetpoint, WriteGains
-from margintune.loop.automatic import Automatic
-from margintune.loop.channels import same_gains
-from margintune.loop.context import Context, Steps
+from margintune.loop.actions import Action
+from margintune.loop.bench import Bench
 from margintune.loop.events import (
     Computed,
     Event,
@@ -24,16 +17,25 @@ from margintune.loop.events import (
     WillArmed,
     WillLost,
 )
-from margintune.loop.interlock import Interlock
-from margintune.loop.job import Job, job_for
-from margintune.loop.knowledge import Knowledge
+from margintune.loop.gains.operating_points import OperatingPoints
+from margintune.loop.gains.proposals import Proposals
+from margintune.loop.gains.schedule import Schedule
 from margintune.loop.memory import Memory
-from margintune.loop.passive import Observer
-from margintune.loop.procedures import Procedure
-from margintune.loop.settings import LoopSettings
-from margintune.loop.states import State
-from margintune.loop.watch import Watch
-from margintune.messages import MarginsMessage, Request, Response
+from margintune.loop.monitor.auto_retune import AutoRetuner
+from margintune.loop.monitor.health import HealthMonitor
+from margintune.loop.monitor.passive import PassiveTest
+from margintune.loop.monitor.watch import Watch
+from margintune.loop.requests import Interlock, Job, Requests
+from margintune.loop.rig.actuator import Actuator
+from margintune.loop.rig.journal import Journal
+from margintune.loop.rig.samples import Samples
+from margintune.loop.safety.readiness import Readiness
+from margintune.loop.settings import LoopSettings, Writes
+from margintune.loop.states import State, Status, Step
+from margintune.loop.tasks import Port, Task, Tasks
+from margintune.loop.workflows import Workflows
+from margintune.messages import Request, Response
+from margintune.reasons import Reason
 from margintune.record import Sample
 
 __all__ = ["Interlock", "Loop"]
@@ -41,240 +43,218 @@ __all__ = ["Interlock", "Loop"]
 # Seconds of real time.
 _FROZEN = 5.0  # without any event: the process was stopped, and the will may have fired
 _CATCH_UP = 1.0  # in which the samples that queued up meanwhile are read, and nothing is sent
-_RETRY_RESTORE = 10.0
-_REVIEW_EVERY = 1.0
+_RETRY_RESTORE = 10.0  # for a rig that hears us and does not obey
+_REVIEW_EVERY = 1.0  # of health, state and the offer
 
 
 class Loop:
+    """Takes events, and returns the actions that they call for."""
+
     def __init__(
         self, name: str, settings: LoopSettings, interlock: Interlock, memory: Memory | None = None
     ) -> None:
-        self._context = context = Context(name, settings, memory or Memory())
-        self._interlock = interlock
+        self._name, self._settings, self._interlock = name, settings, interlock
         interlock.release(name)
-        self._knowledge = Knowledge(context)
-        transaction.adopt(context)
-        self._observer = Observer(context, self._knowledge, self._measured)
-        self._watch = Watch(context, self._knowledge, self._observer)
-        self._automatic: Automatic | None = None
+        self._port = port = Port()
+        self._tasks = tasks = Tasks(port)
+        self._status = status = Status(port)
+        self._journal = journal = Journal(port, tasks, memory or Memory())
+        self._samples = samples = Samples(settings.stale_after)
+        self._health = health = HealthMonitor(settings.output_limits)
+        self._actuator = actuator = Actuator(
+            settings, port, tasks, journal, samples, health.restart
+        )
+        self._readiness = readiness = Readiness(settings, tasks, status, samples, health, actuator)
+        bench = Bench(settings, port, tasks, status, samples, actuator, readiness)
+        self._points = points = OperatingPoints(bench, journal, health)
+        self._proposals = proposals = Proposals(bench, points)
+        self._schedule = schedule = Schedule(settings, journal, actuator, points)
+        self._auto = AutoRetuner(settings, port, journal)
+        self._passive = PassiveTest(bench, points, proposals, self._auto)
+        self._watch = Watch(bench, health, points, proposals, schedule, self._passive)
+        self._requests = Requests(bench, journal, points, proposals)
+        self._workflows = Workflows(bench, journal, points, proposals, schedule)
 
-        self._procedure: Steps[Response | None] | None = None
         self._job: Job | None = None
-        self._aborts: list[str] = []
+        self._aborts: list[str] = []  # ids of the requests that wait for the job to stop
         self._started = self._stopping = False
-        self._writes = 0
-        self._send_from = self._restore_from = self._review_at = -math.inf
+        self._restore_from = self._review_at = -math.inf
 
     @property
     def state(self) -> State:
-        return self._context.state
+        return self._status.state
 
     @property
     def busy(self) -> bool:
-        return self._procedure is not None
+        return self._tasks.running is not None
 
     def handle(self, event: Event, now: float) -> Sequence[Action]:
-        context = self._context
-        if now - context.now > _FROZEN and self._procedure is not None:
-            context.interrupt("link_lost", "The service was paused during the request")
-            self._send_from = now + _CATCH_UP
-        context.now, context.sample = now, None
+        port, tasks = self._port, self._tasks
+        if tasks.running is not None and now - port.now > _FROZEN:
+            tasks.interrupt(Reason.LINK_LOST, "The service was paused during the request")
+            self._actuator.hold_commands(now + _CATCH_UP)
+        port.begin_event(now)
         if type(event) is Sample:
-            if self._watch.take(event) and self._procedure is None:
-                self._between_requests()
+            if self._watch.take(event) and tasks.running is None:
+                self._between_tasks()
         else:
             self._on_other(event)
-        if self._procedure is not None:
-            self._advance(self._procedure)
-        if not context.actions:
-            return ()
-        actions, context.actions = context.actions, []
-        return actions
+        if tasks.running is not None:
+            self._resume(tasks.running)
+        return port.end_event()
 
     def _on_other(self, event: Event) -> None:
-        context = self._context
         match event:
             case Tick():
                 self._on_tick(event)
             case Request():
                 self._on_request(event)
             case Rejected(message):
-                context.intake.reject(message, context.now)
+                self._samples.reject(message, self._port.now)
             case LinkChanged(up):
-                context.link_up, context.fresh, self._restore_from = up, False, -math.inf
+                self._actuator.set_link(up)
+                self._restore_from = -math.inf
                 if not up:
-                    context.interrupt("link_lost", "The connection to the broker was lost")
-                    self._observer.cancel()
+                    self._tasks.interrupt(Reason.LINK_LOST, "The connection to the broker was lost")
+                    self._passive.cancel()
             case WillArmed():
-                context.will_armed = context.will is not None
-            case WillLost(message) if context.will is not None:
-                context.will, context.will_armed = None, False
-                context.interrupt("link_lost", message)
-            case Remembered(revision, error):
-                context.stored = (revision, error)
+                self._actuator.will_armed()
+            case WillLost(message):
+                self._actuator.will_lost(message)
+            case Remembered():
+                self._journal.confirm(event)
             case Computed(token, result):
-                context.finish(token, result)
+                self._tasks.deliver(token, result)
             case Shutdown():
                 self._stopping = True
-                context.interrupt("shutdown", "The service is stopping")
+                self._tasks.interrupt(Reason.SHUTDOWN, "The service is stopping")
 
-    def _between_requests(self) -> None:
-        context = self._context
-        if not context.link_up:
+    def _between_tasks(self) -> None:
+        if not self._actuator.link_up:
             return
-        if transaction.unfinished(context):
-            if context.now >= self._restore_from:
-                self._begin(upkeep.recover(context), None)
+        if self._actuator.unfinished:
+            if self._port.now >= self._restore_from:
+                self._tasks.begin(Task(self._workflows.recover(), Writes.NOTHING))
                 return
-        elif self._watch.schedule_due and not self._stopping:
-            self._watch.schedule_due = False
-            region, pid = upkeep.scheduled_region(context), context.gains.home
-            if region and region.gains and pid and not same_gains(region.gains, pid):
-                self._begin(upkeep.follow_schedule(context, region.gains), None)
-                return
-        if context.state is State.WAITING:
+        elif not self._stopping and (pid := self._schedule.due()):
+            self._tasks.begin(Task(self._workflows.follow_schedule(pid), Writes.GAINS))
+            return
+        if self._status.state is State.WAITING:
             self._show_rest()
 
     def _on_tick(self, tick: Tick) -> None:
-        context, now = self._context, self._context.now
-        context.unix_time = tick.unix_time
+        now = self._port.now
+        self._port.set_unix_time(tick.unix_time)
         if not self._started:
             self._started = True
-            self._knowledge.announce()
-            if (auto := context.settings.auto).enabled:
-                self._automatic = Automatic(auto, context.memory.automatic_runs, tick, now)
-        if self._procedure is not None:
+            self._points.announce()
+            self._proposals.publish()
+            self._auto.start()
+        if self.busy:
             self._watch.check_answers()
-        elif self._interlock.holder(context.settings.group):
+        elif self._interlock.holder(self._settings.group):
             # A neighbour's test reaches this loop through the plate, and is no fault of its own.
-            context.health.restart()
-            self._observer.cancel()
-        elif self._automatic is not None and context.state is State.IDLE:
-            self._consider_retune(self._automatic, tick)
+            self._health.restart()
+            self._passive.cancel()
+        elif self._settings.auto.enabled and self.state is State.IDLE:
+            self._consider_retune(tick)
         if now >= self._review_at:
             self._review_at = now + _REVIEW_EVERY
             self._watch.publish_health()
-            if self._procedure is None:
+            if not self.busy:
                 self._show_rest()
                 self._review_offer()
 
     def _review_offer(self) -> None:
         if self.state is State.IDLE:
-            self._knowledge.check_offer()
-            if self._knowledge.offer is None:
-                self._knowledge.offer_detuning()
+            self._proposals.check_expiry()
+            if self._proposals.offer is None:
+                self._proposals.offer_detuning()
 
     def _show_rest(self) -> None:
-        context = self._context
-        if context.intake.stale(context.now):
-            context.show(State.WAITING, context.intake.explain_silence())
-        elif not (context.link_up and context.fresh):
-            context.show(State.WAITING, "No sample has arrived on this connection yet")
-        elif transaction.unfinished(context):
-            context.show(State.RESTORING, "The rig has not confirmed the restore")
+        if self._samples.stale(self._port.now):
+            self._status.take(Step.AWAIT_DATA, self._samples.explain_silence())
+        elif not (self._actuator.link_up and self._actuator.heard):
+            self._status.take(Step.AWAIT_DATA, "No sample has arrived on this connection yet")
+        elif self._actuator.unfinished:
+            self._status.take(Step.RESTORE, "The rig has not confirmed the restore")
         else:
-            context.show(State.IDLE)
+            self._status.take(Step.REST)
 
-    def _measured(self, margins: MarginsMessage) -> None:
-        if self._automatic is not None:
-            self._automatic.measured(margins, self._context.settings.target)
-
-    def _consider_retune(self, automatic: Automatic, tick: Tick) -> None:
-        context = self._context
-        cause = automatic.due(tick, context.now, listening.oscillation(context) is not None)
-        manual = context.intake.latest is not None and context.intake.latest.manual
-        if cause is None or manual or self._stopping:
-            return
-        context.remember(automatic_runs=automatic.started(tick, context.now))
-        context.tell(cause[0], f"{cause[1]}: retuning")
-        request = Request(
-            id=f"auto-{tick.unix_time:.0f}-{context.memory.revision}", action="retune"
-        )
-        self._on_request(request, automatic=True)
+    def _consider_retune(self, tick: Tick) -> None:
+        cause = self._auto.due(tick, self._readiness.oscillation() is not None)
+        manual = self._samples.latest is not None and self._samples.latest.manual
+        if cause is not None and not (manual or self._stopping):
+            self._on_request(self._auto.request(cause), automatic=True)
 
     def _on_request(self, request: Request, *, automatic: bool = False) -> None:
-        context = self._context
         try:
             if request.action == "abort":
                 self._abort(request.id)
                 return
-            job = job_for(request, context.settings, automatic=automatic)
-            gate.check_authority(context, job)
+            job = self._requests.job_for(request, automatic=automatic)
             self._check_free()
-            gate.check_rig(context, self._knowledge, job)
+            self._requests.check_rig(job)
         except MargintuneError as error:
-            reason = "invalid_request" if isinstance(error, InvalidInput) else error.reason
+            reason = Reason.INVALID_REQUEST if isinstance(error, InvalidInput) else error.reason
             refusal = Response(id=request.id, status="refused", reason=reason, message=str(error))
-            context.actions.append(refusal)
+            self._port.emit(refusal)
             return
-        context.actions.append(Response(id=request.id, status="accepted"))
-        self._interlock.take(context.settings.group, context.name)
-        self._observer.cancel()
-        self._begin(Procedure(context, self._knowledge, job).run(), job)
+        self._port.emit(Response(id=request.id, status="accepted"))
+        self._interlock.take(self._settings.group, self._name)
+        self._passive.cancel()
+        self._job = job
+        self._tasks.begin(Task(self._workflows.serve(job), job.writes, job.id))
 
     def _check_free(self) -> None:
         if self._stopping:
-            raise Refused("The service is stopping", reason="shutdown")
-        if self._procedure is not None:
-            raise Refused(f"The loop is {self.state.replace('_', ' ')}", reason="busy")
-        if holder := self._interlock.holder(self._context.settings.group):
-            raise Refused(f"{holder}, of the same group, is being tested", reason="group_busy")
+            raise Refused("The service is stopping", reason=Reason.SHUTDOWN)
+        if self.busy:
+            raise Refused(f"The loop is {self.state.replace('_', ' ')}", reason=Reason.BUSY)
+        if holder := self._interlock.holder(self._settings.group):
+            message = f"{holder}, of the same group, is being tested"
+            raise Refused(message, reason=Reason.GROUP_BUSY)
 
     def _abort(self, id: str) -> None:
         if self._job is None:
-            raise Refused("No request is running", reason="nothing_to_abort")
+            raise Refused("No request is running", reason=Reason.NOTHING_TO_ABORT)
         self._aborts.append(id)
-        self._context.interrupt("aborted", "The request was aborted")
-        self._context.actions.append(Response(id=id, status="accepted"))
+        self._tasks.interrupt(Reason.ABORTED, "The request was aborted")
+        self._port.emit(Response(id=id, status="accepted"))
 
-    def _begin(self, procedure: Steps[Response | None], job: Job | None) -> None:
-        self._procedure, self._job = procedure, job
-        self._context.interruption, self._context.request_id = None, job.id if job else None
-
-    def _advance(self, procedure: Steps[Response | None]) -> None:
+    def _resume(self, task: Task) -> None:
         try:
-            next(procedure)
+            next(task.steps)
         except StopIteration as end:
-            self._send_commands()
+            self._actuator.send_commands()
             self._end(end.value)
         else:
-            self._send_commands()
-
-    def _send_commands(self) -> None:
-        context = self._context
-        if not (context.link_up and context.fresh and context.now >= self._send_from):
-            return
-        if (setpoint := context.setpoint.due(context.now)) is not None:
-            context.actions.append(SetSetpoint(setpoint))
-        if (pid := context.gains.due(context.now)) is not None:
-            self._writes += 1
-            origin = self._job.id if self._job else f"margintune-{context.unix_time:.0f}"
-            context.actions.append(WriteGains(f"{origin}-{self._writes}", pid))
+            self._actuator.send_commands()
 
     def _end(self, response: Response | None) -> None:
-        context, job = self._context, self._job
-        self._procedure = self._job = context.request_id = None
-        context.testing, context.span = False, (0.0, 1.0)
-        self._interlock.release(context.name)
-        pending = transaction.unfinished(context)
+        job, self._job, now = self._job, None, self._port.now
+        self._tasks.end()
+        self._actuator.abandon_test()
+        self._status.set_span(0.0, 1.0)
+        self._interlock.release(self._name)
+        unfinished = self._actuator.unfinished
         # A rig that comes back is restored at once; one that hears us and refuses is given time.
-        refusing = pending and context.link_up and not context.intake.stale(context.now)
-        self._restore_from = context.now + _RETRY_RESTORE if refusing else -math.inf
+        refusing = unfinished and self._actuator.link_up and not self._samples.stale(now)
+        self._restore_from = now + _RETRY_RESTORE if refusing else -math.inf
         self._show_rest()
         if job is None or response is None:
-            self._knowledge.restate_margins()
+            self._points.restate_margins()
             return
-        if self._automatic is not None and response.status == "done":
-            if job.action != "evaluate":
-                self._automatic.retuned(context.now)
-            elif context.memory.margins is not None:
-                self._measured(context.memory.margins)
-        context.actions.append(response)
-        for id in self._aborts:
-            if pending:
-                message = "The rig has not confirmed the restore"
-                end = Response(id=id, status="failed", reason="not_restored", message=message)
-            else:
-                end = Response(id=id, status="done", message="The rig is restored")
-            context.actions.append(end)
+        if response.status == "done" and job.action != "evaluate":
+            self._auto.retuned()
+        elif response.status == "done" and self._points.margins is not None:
+            self._auto.measured(self._points.margins)
+        self._port.emit(response, *(_end_of_abort(id, unfinished) for id in self._aborts))
         self._aborts.clear()
+
+
+def _end_of_abort(id: str, unfinished: bool) -> Response:
+    if unfinished:
+        message = "The rig has not confirmed the restore"
+        return Response(id=id, status="failed", reason=Reason.NOT_RESTORED, message=message)
+    return Response(id=id, status="done", message="The rig is restored")

@@ -5,7 +5,7 @@ Stored memories must open in every later release: add fields with defaults, and 
 
 import msgspec
 
-from margintune.assess import Measurement
+from margintune.analysis import Measurement
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
 
@@ -31,12 +31,17 @@ class Region(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Memory(msgspec.Struct, frozen=True, kw_only=True):
-    revision: int = 0
+    """All that a loop stores, by the part that updates it."""
+
+    revision: int = 0  # Journal
+    # Actuator
     intent: Intent | None = None
     gains: PID | None = None  # the last good gains
     configured: PID | None = None  # the setting `gains` at that time
     previous: PID | None = None  # what `rollback` writes
+    # OperatingPoints
     regions: tuple[Region, ...] = ()  # newest first
     margins: MarginsMessage | None = None
     model: ModelMessage | None = None
+    # AutoRetuner
     automatic_runs: tuple[float, ...] = ()  # Unix times

@@ -1,19 +1,47 @@
 """What a loop may do, and what it aims for: the part of `[loops.NAME]` that is not about MQTT."""
 
+import enum
 from typing import Literal
 
 import msgspec
 
 from margintune import checks
-from margintune.errors import InvalidInput
+from margintune.errors import InvalidInput, Refused
 from margintune.messages import RequestAction
 from margintune.pid import PID
+from margintune.reasons import Reason
+from margintune.record import Signal
 from margintune.target import Target
 
 Authority = Literal["observe", "experiment", "tune"]
 Range = tuple[float, float]
 
 _DAY = 86_400.0
+_LEAST_SIDE_SHARE = 0.03  # of a record's samples; fewer on one side are only kicks or noise
+
+
+class Writes(enum.Flag):
+    """What a task or an experiment sends to the rig. Authority and guards follow from this."""
+
+    NOTHING = 0
+    SETPOINT = enum.auto()
+    GAINS = enum.auto()
+
+
+# From the lowest authority to the highest.
+_MAY_WRITE: dict[Authority, Writes] = {
+    "observe": Writes.NOTHING,
+    "experiment": Writes.SETPOINT,
+    "tune": Writes.SETPOINT | Writes.GAINS,
+}
+# The least that each action writes.
+ACTION_WRITES: dict[RequestAction, Writes] = {
+    "evaluate": Writes.SETPOINT,
+    "retune": Writes.SETPOINT,
+    "apply": Writes.SETPOINT | Writes.GAINS,
+    "rollback": Writes.GAINS,
+    "abort": Writes.NOTHING,
+}
 
 
 def _check_range(name: str, limits: Range | None, floor: float | None = None) -> None:
@@ -81,6 +109,8 @@ class Regions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
 
 class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One loop's authority, limits and target."""
+
     authority: Authority = "observe"
     amplitude: float | None = None
     pv_limits: Range | None = None
@@ -114,9 +144,15 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
             raise InvalidInput('regions.schedule needs authority = "tune"')
 
     def allows(self, action: RequestAction) -> bool:
-        if action in ("apply", "rollback"):
-            return self.authority == "tune"
-        return action == "abort" or self.authority != "observe"
+        return ACTION_WRITES[action] in _MAY_WRITE[self.authority]
+
+    def check_authority(self, writes: Writes, subject: str) -> None:
+        if writes not in _MAY_WRITE[self.authority]:
+            needed = next(name for name, allowed in _MAY_WRITE.items() if writes in allowed)
+            raise Refused(
+                f'{subject} needs authority = "{needed}", and this loop has "{self.authority}"',
+                reason=Reason.NOT_AUTHORIZED,
+            )
 
     def as_written(self, pid: PID) -> PID:
         """The gains that the rig would hold if it were sent these. May raise `Refused`."""
@@ -140,3 +176,8 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         """+1 or −1 for an actuator that works both ways, such as heating and cooling; else 0."""
         low, high = self.output_limits or (0.0, 0.0)
         return (1 if output > 0.0 else -1) if low < 0.0 < high else 0
+
+    def changes_side(self, output: Signal) -> bool:
+        """Whether an actuator that works both ways did so during these samples."""
+        share = float((output > 0.0).mean())
+        return bool(self.side_of(1.0)) and _LEAST_SIDE_SHARE < share < 1.0 - _LEAST_SIDE_SHARE

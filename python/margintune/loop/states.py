@@ -1,15 +1,24 @@
-"""The values of the `state` topic.
+"""The values of the `state` topic, and every change between them.
 
     waiting ⇄ idle → listening → testing_… ⇄ identifying → applying → verifying → idle
 
-Every request that has touched the rig ends through `restoring`, or through `rolling_back` when
-gains must be put back too.
+A task announces each `Step` that it takes, and `TRANSITIONS` gives the state that follows. Once
+gains are being applied, listening, testing and fitting all count as verifying them. Any state may
+end in a restore. A step that the table lacks is a defect: it raises, and the service then restores
+the rig from the journal.
 """
 
 import enum
 
+from margintune.loop.tasks import Port
+from margintune.messages import StateMessage
+
+_PROGRESS_STEP = 0.02  # share of a request; finer progress is not worth a message
+
 
 class State(enum.StrEnum):
+    """What a loop is doing."""
+
     WAITING = "waiting"
     IDLE = "idle"
     LISTENING = "listening"
@@ -21,3 +30,81 @@ class State(enum.StrEnum):
     VERIFYING = "verifying"
     ROLLING_BACK = "rolling_back"
     RESTORING = "restoring"
+
+
+class Step(enum.Enum):
+    """What changes the state."""
+
+    AWAIT_DATA = enum.auto()
+    REST = enum.auto()
+    LISTEN = enum.auto()
+    TEST_GAIN_MARGIN = enum.auto()
+    TEST_PHASE_MARGIN = enum.auto()
+    TEST_OVERSHOOT = enum.auto()
+    IDENTIFY = enum.auto()
+    APPLY = enum.auto()
+    ROLL_BACK = enum.auto()
+    RESTORE = enum.auto()
+
+
+# A restore that the rig confirms late is still shown when the next task begins.
+_FREE = (State.WAITING, State.IDLE, State.RESTORING)
+_EVALUATING = (
+    State.LISTENING,
+    State.TESTING_GAIN_MARGIN,
+    State.TESTING_PHASE_MARGIN,
+    State.TESTING_OVERSHOOT,
+    State.IDENTIFYING,
+)
+_DESIGNING = (State.IDENTIFYING, State.VERIFYING)
+_UNVERIFIED = (State.APPLYING, State.VERIFYING)
+_ANY = tuple(State)
+
+# fmt: off
+_TABLE = (
+    # from                 step                     to
+    (_ANY,                 Step.AWAIT_DATA,         State.WAITING),
+    (_ANY,                 Step.REST,               State.IDLE),
+    (_FREE + _EVALUATING,  Step.LISTEN,             State.LISTENING),
+    (_EVALUATING,          Step.TEST_GAIN_MARGIN,   State.TESTING_GAIN_MARGIN),
+    (_EVALUATING,          Step.TEST_PHASE_MARGIN,  State.TESTING_PHASE_MARGIN),
+    (_EVALUATING,          Step.TEST_OVERSHOOT,     State.TESTING_OVERSHOOT),
+    (_FREE + _EVALUATING,  Step.IDENTIFY,           State.IDENTIFYING),
+    (_FREE + _DESIGNING,   Step.APPLY,              State.APPLYING),
+    (_UNVERIFIED,          Step.LISTEN,             State.VERIFYING),
+    (_UNVERIFIED,          Step.TEST_GAIN_MARGIN,   State.VERIFYING),
+    (_UNVERIFIED,          Step.TEST_PHASE_MARGIN,  State.VERIFYING),
+    ((State.VERIFYING,),   Step.IDENTIFY,           State.VERIFYING),
+    (_ANY,                 Step.ROLL_BACK,          State.ROLLING_BACK),
+    (_ANY,                 Step.RESTORE,            State.RESTORING),
+)
+# fmt: on
+TRANSITIONS = {(old, step): new for sources, step, new in _TABLE for old in sources}
+
+
+class Status:
+    """Owns the state and the progress of a request, and publishes them."""
+
+    def __init__(self, port: Port) -> None:
+        self.state = State.WAITING
+        self._port = port
+        self._shown = StateMessage(state="")
+        self._span = (0.0, 1.0)
+
+    def set_span(self, start: float, end: float) -> None:
+        """The part of the request's progress that the next steps cover."""
+        self._span = (start, end)
+
+    def take(self, step: Step, message: str = "", done: float = 0.0) -> None:
+        """Change the state, and publish it if it is news. `done` is a share of the span."""
+        if (state := TRANSITIONS.get((self.state, step))) is None:
+            raise RuntimeError(f"There is no transition from {self.state} by {step}")
+        self.state, shown, progress = state, self._shown, None
+        if state not in (State.WAITING, State.IDLE):
+            start, end = self._span
+            progress = shown.progress or 0.0
+            reached = round(start + (end - start) * min(done, 1.0), 2)
+            progress = reached if reached >= progress + _PROGRESS_STEP else progress
+        if (state, progress, message) != (shown.state, shown.progress, shown.message):
+            self._shown = StateMessage(state=state.value, progress=progress, message=message)
+            self._port.emit(self._shown)

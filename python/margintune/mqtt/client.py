@@ -12,6 +12,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from margintune.config.broker import BrokerConfig
 from margintune.errors import InvalidInput, MargintuneError
+from margintune.reasons import Reason
 
 _Client = TypeVar("_Client", bound=Client)
 
@@ -21,7 +22,7 @@ _MOST_UNACKNOWLEDGED = 50_000  # messages; MQTT has 65,535 ids for them
 class BrokerError(MargintuneError):
     """The broker cannot be reached, or will not have us."""
 
-    reason = "broker_unavailable"
+    reason = Reason.BROKER_UNAVAILABLE
 
 
 class Received(NamedTuple):

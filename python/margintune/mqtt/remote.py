@@ -11,6 +11,7 @@ from margintune.messages import Message, Request, Response
 from margintune.mqtt.fleet import Fleet, survey
 from margintune.mqtt.session import Session
 from margintune.mqtt.topics import RETAINED_LEAVES, Topics
+from margintune.reasons import Reason
 
 Listener = Callable[[Message], None]
 
@@ -32,7 +33,7 @@ def find_loop(session: Session, gateway: str | None, loop: str | None) -> tuple[
     if fitting:
         raise InvalidInput(f"Name the loop. Choose from: {', '.join(names)}.")
     advice = suggestion(f"{gateway or known[0][0]}/{loop}", names)
-    raise InvalidInput(f"There is no loop {loop!r}. {advice}", reason="unknown_loop")
+    raise InvalidInput(f"There is no loop {loop!r}. {advice}", reason=Reason.UNKNOWN_LOOP)
 
 
 class RemoteLoop:
@@ -47,7 +48,7 @@ class RemoteLoop:
         self._news = self._fleet.gateways[gateway]
         # On the gateway's own broker a broken uplink is no obstacle, so only an answer can tell.
         if not self._news.online:
-            raise MargintuneError(f"The gateway {gateway} is offline", reason="offline")
+            raise MargintuneError(f"The gateway {gateway} is offline", reason=Reason.OFFLINE)
         self._was_cut_off = self._news.cut_off
         self._responses: dict[str | None, Response] = {}
         session.subscribe(*(self._topics.of(loop, leaf) for leaf in ("event", "response")), qos=0)
@@ -82,7 +83,7 @@ class RemoteLoop:
                 raise MargintuneError(
                     f"The gateway {self._topics.gateway} is {self._news.status}. Its history will "
                     f"tell how the request {id} ended",
-                    reason=self._news.status,
+                    reason=Reason(self._news.status),
                 )
         return self._responses[id]
 
@@ -103,7 +104,7 @@ class RemoteLoop:
             else "this user may not be allowed to send requests, or the id is already running"
         )
         return MargintuneError(
-            f"The gateway {self._topics.gateway} does not answer: {cause}", reason="no_answer"
+            f"The gateway {self._topics.gateway} does not answer: {cause}", reason=Reason.NO_ANSWER
         )
 
 
@@ -112,5 +113,5 @@ def _not_running(gateway: str | None) -> MargintuneError:
     return MargintuneError(
         f"{who} reported to this broker. Is `margintune run` running, and may this user read "
         "its topics?",
-        reason="not_running",
+        reason=Reason.NOT_RUNNING,
     )

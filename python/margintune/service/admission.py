@@ -7,9 +7,9 @@ from typing import Any, get_args
 
 import msgspec
 
-from margintune.messages import Request, RequestAction, Response, ResponseStatus
+from margintune.messages import LARGEST_REQUEST, Request, RequestAction, Response, ResponseStatus
+from margintune.reasons import Reason
 
-LARGEST_REQUEST = 4096  # bytes
 DEEPEST_NESTING = 4
 LONGEST_ID = 128  # characters
 BURST, REQUESTS_PER_SECOND = 30, 5.0
@@ -50,10 +50,10 @@ class Admission:
             return Response(id=request.id, status="accepted", message="It is already running")
         if status is not None:
             message = f"This id has been run already, and ended as {status}. Use a new id"
-            return refusal(request.id, "duplicate", message)
+            return refusal(request.id, Reason.DUPLICATE, message)
         if request.action != "abort" and not self._rate.allows(now):
             message = f"More than {REQUESTS_PER_SECOND:g} requests a second. Try again shortly"
-            return refusal(request.id, "rate_limited", message)
+            return refusal(request.id, Reason.RATE_LIMITED, message)
         return None
 
     def note(self, response: Response) -> None:
@@ -64,7 +64,7 @@ class Admission:
                 del self._statuses[next(iter(self._statuses))]
 
 
-def refusal(id: str | None, reason: str, message: str) -> Response:
+def refusal(id: str | None, reason: Reason, message: str) -> Response:
     return Response(id=id, status="refused", reason=reason, message=message)
 
 
@@ -77,18 +77,20 @@ def parse_request(payload: bytes) -> Request | Response:
     payload = payload.removeprefix(codecs.BOM_UTF8)
     id = _readable_id(payload)
     if len(payload) > LARGEST_REQUEST:
-        return refusal(id, "too_large", f"The request has more than {LARGEST_REQUEST} bytes")
+        return refusal(id, Reason.TOO_LARGE, f"The request has more than {LARGEST_REQUEST} bytes")
     if _nesting(payload) > DEEPEST_NESTING:
-        return refusal(id, "too_deep", f"The request is nested more than {DEEPEST_NESTING} deep")
+        return refusal(
+            id, Reason.TOO_DEEP, f"The request is nested more than {DEEPEST_NESTING} deep"
+        )
     try:
         request = msgspec.json.decode(payload, type=Request)
     except msgspec.ValidationError as error:
-        return refusal(id, "invalid_request", _name_the_field(str(error)))
+        return refusal(id, Reason.INVALID_REQUEST, _name_the_field(str(error)))
     except (msgspec.DecodeError, UnicodeError) as error:
-        return refusal(id, "invalid_request", f"The request is not JSON in UTF-8 ({error})")
+        return refusal(id, Reason.INVALID_REQUEST, f"The request is not JSON in UTF-8 ({error})")
     if id is None:
         message = f"id: expected 1 to {LONGEST_ID} printable characters"
-        return refusal(None, "invalid_request", message)
+        return refusal(None, Reason.INVALID_REQUEST, message)
     return request
 
 

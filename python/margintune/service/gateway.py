@@ -11,14 +11,15 @@ from margintune.loop.events import Tick
 from margintune.loop.machine import Interlock
 from margintune.messages import Response
 from margintune.mqtt import discovery
+from margintune.mqtt.link import Link
+from margintune.mqtt.outbox import Outbox
 from margintune.mqtt.packets import LARGEST_PAYLOAD
 from margintune.mqtt.reactor import Reactor
 from margintune.mqtt.topics import ONLINE, RETAINED_LEAVES, Topics, split
+from margintune.mqtt.wills import Wills
+from margintune.reasons import Reason
 from margintune.service.admission import parse_request, refusal
-from margintune.service.link import Link
-from margintune.service.outbox import Outbox
 from margintune.service.runner import Runner, Surroundings
-from margintune.service.wills import Wills
 from margintune.service.worker import Worker
 from margintune.store.database import Recovered
 from margintune.store.writer import Writer
@@ -96,7 +97,7 @@ class Gateway:
             return self.runners[loop].request(payload)
         name = loop[:_LONGEST_ANSWERED_NAME]
         message = f"There is no loop {name!r}. {suggestion(name, self.runners):.200}"
-        response = refusal(parse_request(payload).id, "unknown_loop", message)
+        response = refusal(parse_request(payload).id, Reason.UNKNOWN_LOOP, message)
         if name == loop and not {"+", "#"} & set(loop):
             self.outbox.publish_if_able(loop, response)
         return response
@@ -119,7 +120,7 @@ class Gateway:
         message = f"The broker refused a subscription to {topic}"
         _log.error("%s", message)
         for runner in self._routes.get(topic, ()):
-            runner.reporter.event("subscription_refused", message)
+            runner.reporter.event(Reason.SUBSCRIPTION_REFUSED, message)
 
     def rival_met(self, host: str, *, we_won: bool) -> None:
         if we_won:

@@ -13,6 +13,7 @@ from margintune.errors import MargintuneError
 from margintune.mqtt.client import make_client
 from margintune.mqtt.reactor import Reactor
 from margintune.mqtt.topics import OFFLINE
+from margintune.reasons import Reason
 from margintune.service.gateway import Gateway
 from margintune.service.live_view import LiveView
 from margintune.service.systemd import Systemd
@@ -77,7 +78,7 @@ class Service:
             raise MargintuneError(
                 f"Another service, on {self._rival[:100]!r}, is already running the gateway "
                 f"{self._config.gateway}. Stop it, or give this one another name",
-                reason="already_running",
+                reason=Reason.ALREADY_RUNNING,
             )
 
     def stop(self) -> None:

@@ -10,6 +10,7 @@ from margintune.loop.actions import Run
 from margintune.loop.settings import LoopSettings
 from margintune.messages import EventMessage, Message, Response, ResponseStatus
 from margintune.mqtt.reactor import Reactor
+from margintune.reasons import Reason
 from margintune.service.admission import parse_request, refusal
 from margintune.service.gateway import Gateway
 from margintune.service.view import TRACE_POINTS, TracePoint
@@ -73,5 +74,7 @@ class LiveView:
         with suppress(TimeoutError):
             return answer.result(_SUBMIT_SECONDS)
         if answer.cancel():  # so it cannot run after we have said that it will not
-            return refusal(parse_request(payload).id, "not_running", "The service is not running")
+            return refusal(
+                parse_request(payload).id, Reason.NOT_RUNNING, "The service is not running"
+            )
         return answer.result(_SUBMIT_SECONDS)

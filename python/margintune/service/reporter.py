@@ -9,9 +9,10 @@ import time
 from collections import Counter, deque
 
 from margintune.messages import EventMessage, Message, Request, Response, StateMessage
+from margintune.mqtt.outbox import Outbox
 from margintune.mqtt.reactor import Reactor
+from margintune.reasons import Reason
 from margintune.service.admission import RateLimit
-from margintune.service.outbox import Outbox
 from margintune.store.rows import Answer
 from margintune.store.writer import Writer
 
@@ -51,7 +52,7 @@ class Reporter:
             self._enqueue(self._progress)
             self._progress = None
 
-    def event(self, reason: str, message: str) -> None:
+    def event(self, reason: Reason, message: str) -> None:
         self.publish(EventMessage(reason=reason, message=message, time=time.time()))
 
     def respond(self, response: Response, request: Request | None = None) -> None:

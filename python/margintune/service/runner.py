@@ -35,15 +35,16 @@ from margintune.loop.events import (
 from margintune.loop.machine import Interlock, Loop
 from margintune.messages import Message, Request, Response, StateMessage
 from margintune.mqtt.codec import Command
+from margintune.mqtt.link import Link
 from margintune.mqtt.mapping import codec_for
+from margintune.mqtt.outbox import Outbox
 from margintune.mqtt.reactor import Reactor
+from margintune.mqtt.wills import Wills
+from margintune.reasons import Reason
 from margintune.record import Sample
 from margintune.service.admission import Admission, parse_request, refusal
-from margintune.service.link import Link
-from margintune.service.outbox import Outbox
 from margintune.service.reporter import Reporter
 from margintune.service.trace import Trace
-from margintune.service.wills import Wills
 from margintune.service.worker import Worker
 from margintune.store.database import Recovered
 from margintune.store.writer import Writer
@@ -116,7 +117,9 @@ class Runner:
         for action in self._handle(request, now):
             if isinstance(action, Response) and action.id == request.id:
                 return action
-        broken = refusal(request.id, "internal_error", "The loop has failed; see the service's log")
+        broken = refusal(
+            request.id, Reason.INTERNAL_ERROR, "The loop has failed; see the service's log"
+        )
         self.reporter.respond(broken, request)
         return broken
 
@@ -238,7 +241,9 @@ class Runner:
     def _fail_orphans(self) -> None:
         message = "The service stopped before this request was finished"
         for id in list(self._orphans):
-            self._respond(Response(id=id, status="failed", reason="interrupted", message=message))
+            self._respond(
+                Response(id=id, status="failed", reason=Reason.INTERRUPTED, message=message)
+            )
 
     def _explain(self, error: Exception) -> str:
         if isinstance(error, MargintuneError):
@@ -257,7 +262,7 @@ class Runner:
         self._pause = min(2 * self._pause + 0.5, _LONGEST_PAUSE) if failed_again else 0.0
         self._restart_at = now + self._pause
         message = "Internal error: the loop restarts from its journal. See the service's log"
-        self.reporter.event("internal_error", message)
+        self.reporter.event(Reason.INTERNAL_ERROR, message)
         self.reporter.publish(StateMessage(state="waiting", message=message))
 
     def _restart(self, now: float) -> None:

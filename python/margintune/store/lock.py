@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from margintune.errors import InvalidInput, MargintuneError
+from margintune.reasons import Reason
 
 
 @contextmanager
@@ -23,7 +24,7 @@ def exclusive(data_dir: Path) -> Iterator[None]:
         except BlockingIOError:
             raise MargintuneError(
                 f"Another service is already running with the data_dir {data_dir}",
-                reason="already_running",
+                reason=Reason.ALREADY_RUNNING,
             ) from None
         yield
     finally:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from margintune.errors import InvalidInput, MargintuneError
+from margintune.reasons import Reason
 
 FILE_NAME = "margintune.db"
 
@@ -34,14 +35,14 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 class StoreUnavailable(MargintuneError):
     """The disk is full, read-only or failing. That may pass."""
 
-    reason = "store_unavailable"
+    reason = Reason.STORE_UNAVAILABLE
 
 
 def damaged(path: Path, cause: object) -> InvalidInput:
     return InvalidInput(
         f"{path} is damaged ({cause}). It was left as it is. Restore a backup, or check the rig's "
         "setpoint and gains and move the file away to start with an empty history",
-        reason="store_damaged",
+        reason=Reason.STORE_DAMAGED,
     )
 
 
@@ -85,7 +86,7 @@ def version(database: sqlite3.Connection, path: Path) -> int:
         raise InvalidInput(
             f"{path} has schema version {found}, from a newer margintune; this one knows version "
             f"{len(MIGRATIONS)}. It was left as it is. Upgrade, or use another data_dir",
-            reason="store_too_new",
+            reason=Reason.STORE_TOO_NEW,
         )
     if (found or tables) and (application != _APPLICATION_ID or found < 1):
         raise damaged(path, "it is another program's database")

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from margintune.errors import Refused
+from margintune.reasons import Reason
 from margintune.tuning.iptd import NormalForm
 
 # A formula for β, and the range of β in which it holds.
@@ -36,7 +37,7 @@ def approximate_margins(form: NormalForm, *, simpler: bool = False) -> Approxima
     except (ValueError, ArithmeticError):  # the root of a negative number: a crossover is missing
         raise Refused(
             f"the closed forms do not hold for {form}: the loop lacks a gain or phase crossover",
-            reason="no_closed_form",
+            reason=Reason.NO_CLOSED_FORM,
         ) from None
 
 

@@ -11,6 +11,7 @@ from margintune import checks
 from margintune.errors import InvalidInput, Refused
 from margintune.pid import PID
 from margintune.plant import Plant
+from margintune.reasons import Reason
 from margintune.tuning.result import Tuning, judge, with_filter
 
 LEAST_OVERSHOOT, BEST_OVERSHOOT, MOST_OVERSHOOT = 0.1, 0.3, 0.6
@@ -120,7 +121,7 @@ def _check(reading: Reading, probe: PID) -> None:
         raise Refused(
             f"an overshoot of {100 * reading.overshoot:.3g} % is outside the method's range of "
             f"10 to 60 %: repeat the test with Kc {next_gain(probe.kc, reading):.3g}",
-            reason="overshoot_out_of_range",
+            reason=Reason.OVERSHOOT_OUT_OF_RANGE,
         )
 
 

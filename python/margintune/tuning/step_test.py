@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from margintune.errors import InvalidInput, Unidentifiable
 from margintune.pid import PID
+from margintune.reasons import Reason
 from margintune.record import Record, Signal
 from margintune.tuning.overshoot import Reading, next_gain
 
@@ -70,12 +71,12 @@ def read_step(record: Record, probe: PID | None = None) -> Reading | Verdict:
 def read_finished_step(record: Record, probe: PID) -> Reading:
     """`read_step` for a record that will not grow. Raises `Unidentifiable` without a reading."""
     if _first_step(record) is None:
-        raise Unidentifiable(_NO_STEP, reason="constant_setpoint")
+        raise Unidentifiable(_NO_STEP, reason=Reason.CONSTANT_SETPOINT)
     reading = read_step(record, probe)
     if reading is Verdict.NO_OVERSHOOT:
         raise Unidentifiable(
             f"there is no overshoot: repeat the test with Kc {next_gain(probe.kc, None):.3g}",
-            reason="overshoot_out_of_range",
+            reason=Reason.OVERSHOOT_OUT_OF_RANGE,
         )
     if reading is Verdict.PENDING:
         raise Unidentifiable(
@@ -89,7 +90,7 @@ def proportional_gain(record: Record) -> float:
     """The gain of the P-only controller that made the first step of a record."""
     span = _first_step(record)
     if span is None or record.setpoint is None:
-        raise Unidentifiable(_NO_STEP, reason="constant_setpoint")
+        raise Unidentifiable(_NO_STEP, reason=Reason.CONSTANT_SETPOINT)
     part = slice(span.start - 1, span.stop)
     error, output = (record.setpoint - record.pv)[part], record.output[part]
     error, output = error - error.mean(), output - output.mean()
@@ -98,7 +99,7 @@ def proportional_gain(record: Record) -> float:
         raise Unidentifiable(
             "the output is not proportional to the error: the step must be made under P-only "
             "control, without saturation",
-            reason="not_proportional",
+            reason=Reason.NOT_PROPORTIONAL,
         )
     return along / spread
 
@@ -223,7 +224,8 @@ def _after_peak(response: _Response, peak: int) -> Reading | Verdict:
     top = float(values[peak])
     if peak < _LEAST_SAMPLES // 2:
         raise Unidentifiable(
-            f"the peak comes {peak} samples after the step: sample faster", reason="too_few_samples"
+            f"the peak comes {peak} samples after the step: sample faster",
+            reason=Reason.TOO_FEW_SAMPLES,
         )
     peak_time = peak * response.interval
     falling = values[peak + peak // 4 :]

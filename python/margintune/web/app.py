@@ -14,18 +14,19 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from margintune.errors import MargintuneError
-from margintune.service.admission import LARGEST_REQUEST
+from margintune.messages import LARGEST_REQUEST
+from margintune.reasons import Reason
 from margintune.service.view import ServiceView
 from margintune.web import metrics, report, snapshots
 from margintune.web.encoding import to_json
 from margintune.web.guard import Guard, refuse
 
-_STATUS_OF_REFUSAL = {
-    "invalid_request": 400,
-    "too_deep": 400,
-    "not_authorized": 403,
-    "rate_limited": 429,
-    "not_running": 503,
+_STATUS_OF_REFUSAL: dict[str, int] = {
+    Reason.INVALID_REQUEST: 400,
+    Reason.TOO_DEEP: 400,
+    Reason.NOT_AUTHORIZED: 403,
+    Reason.RATE_LIMITED: 429,
+    Reason.NOT_RUNNING: 503,
 }
 _CONFLICT = 409
 
@@ -59,7 +60,7 @@ def _detail(view: ServiceView, request: Request) -> Response:
     try:
         after = float(request.query_params["after"]) if "after" in request.query_params else None
     except ValueError:
-        return refuse(400, "invalid_request", "after must be the time of a sample")
+        return refuse(400, Reason.INVALID_REQUEST, "after must be the time of a sample")
     return _json(snapshots.detail(view, _loop(view, request), after))
 
 
@@ -91,15 +92,17 @@ async def _submit(view: ServiceView, token: str, request: Request) -> Response:
     """The token comes in a header, never a cookie, so a browser never adds it by itself."""
     scheme, _, offered = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not secrets.compare_digest(offered.encode(), token.encode()):
-        return refuse(401, "bad_token", "The token is missing or wrong")
+        return refuse(401, Reason.BAD_TOKEN, "The token is missing or wrong")
     loop, body = _loop(view, request), b""
     try:
         async for chunk in request.stream():
             body += chunk
             if len(body) > LARGEST_REQUEST:
-                return refuse(413, "too_large", f"A request has at most {LARGEST_REQUEST} bytes")
+                return refuse(
+                    413, Reason.TOO_LARGE, f"A request has at most {LARGEST_REQUEST} bytes"
+                )
     except ClientDisconnect:
-        return refuse(400, "invalid_request", "The request was cut short")
+        return refuse(400, Reason.INVALID_REQUEST, "The request was cut short")
     answer = await run_in_threadpool(view.submit, loop, body)
     if answer.status == "refused":
         return _json(answer, _STATUS_OF_REFUSAL.get(answer.reason or "", _CONFLICT))
@@ -118,8 +121,8 @@ def _json(value: object, status: int = 200) -> Response:
 
 
 def _not_found(request: Request, error: Exception) -> Response:
-    return refuse(404, "not_found", getattr(error, "detail", ""))
+    return refuse(404, Reason.NOT_FOUND, getattr(error, "detail", ""))
 
 
 def _failed(request: Request, error: Exception) -> Response:
-    return refuse(500, getattr(error, "reason", "error"), str(error))
+    return refuse(500, getattr(error, "reason", Reason.ERROR), str(error))

@@ -8,6 +8,8 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from margintune.reasons import Reason
+
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d+)?", re.ASCII)
 
 _HEADERS = {
@@ -25,7 +27,7 @@ _HEADERS = {
 }
 
 
-def refuse(status: int, reason: str, message: str) -> JSONResponse:
+def refuse(status: int, reason: Reason, message: str) -> JSONResponse:
     """In the shape of a response on MQTT."""
     body = {"id": None, "status": "refused", "reason": reason, "message": message}
     return JSONResponse(body, status, {"www-authenticate": "Bearer"} if status == 401 else None)
@@ -52,9 +54,9 @@ class Guard:
     def _objection(self, method: str, headers: Headers) -> JSONResponse | None:
         if not self._is_ours(headers.get("host", "")):
             message = "The page is not served under this name. Add it to web.allowed_hosts"
-            return refuse(421, "unknown_host", message)
+            return refuse(421, Reason.UNKNOWN_HOST, message)
         if method not in ("GET", "HEAD") and _is_cross_site(headers):
-            return refuse(403, "cross_site", "Requests from other sites are not taken")
+            return refuse(403, Reason.CROSS_SITE, "Requests from other sites are not taken")
         return None
 
     def _is_ours(self, authority: str) -> bool:

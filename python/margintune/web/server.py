@@ -14,6 +14,7 @@ from urllib.parse import quote
 
 from margintune.config.dashboards import WebConfig
 from margintune.errors import InvalidInput, MargintuneError
+from margintune.reasons import Reason
 from margintune.service.view import ServiceView
 from margintune.web.access_token import load_token
 
@@ -91,7 +92,8 @@ def _listen(config: WebConfig) -> socket.socket:
         problem = f"the web page cannot listen on {config.host}, port {config.port}"
         if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
             raise MargintuneError(
-                f"{problem}: another program has that port. Change web.port", reason="port_in_use"
+                f"{problem}: another program has that port. Change web.port",
+                reason=Reason.PORT_IN_USE,
             ) from None
         raise InvalidInput(f"{problem}: {error}. Check web.host and web.port") from None
 

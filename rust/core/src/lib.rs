@@ -7,3 +7,4 @@ pub mod health;
 pub mod linear;
 pub mod relay;
 pub mod rules;
+pub mod statistics;

@@ -1,14 +1,10 @@
-"""The experiments, by the name that a request gives."""
+"""The experiments, by the name that a request gives. A new one needs only a line here."""
 
-from collections.abc import Callable
-
-from margintune.loop.context import Context
 from margintune.loop.experiments.base import Experiment
 from margintune.loop.experiments.overshoot import OvershootExperiment
 from margintune.loop.experiments.relay import RelayExperiment
-from margintune.loop.job import Job
 
-EXPERIMENTS: dict[str, Callable[[Context, Job], Experiment]] = {
+EXPERIMENTS: dict[str, type[Experiment]] = {
     "relay": RelayExperiment,
     "overshoot": OvershootExperiment,
 }

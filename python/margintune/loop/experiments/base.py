@@ -1,68 +1,86 @@
-"""What every experiment offers."""
+"""What every experiment declares, and what it is given."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Literal
+from functools import partial
+from typing import ClassVar, Literal
 
+from margintune.analysis import Assessment, assess
 from margintune.errors import MargintuneError
-from margintune.loop import listening, transaction
 from margintune.loop.actions import Run
-from margintune.loop.context import Context, Steps
-from margintune.loop.finding import Finding
-from margintune.loop.job import Job
-from margintune.loop.trial import Trial
+from margintune.loop.bench import Bench
+from margintune.loop.experiments.setpoint_test import SetpointTest
+from margintune.loop.settings import Writes
+from margintune.loop.states import Step
+from margintune.loop.tasks import Steps
 from margintune.messages import Proposal, Source
 from margintune.pid import PID
+from margintune.target import Target
 
 
 class Experiment(ABC):
-    source: Source
+    """Excites the closed loop, and ends with an `Assessment` of the gains in force."""
 
-    def __init__(self, context: Context, job: Job) -> None:
-        self.context, self.job = context, job
-        self.trial: Trial | None = None  # the latest, until it is filed
-        self._purpose: Literal["evaluation", "verification"] = (
-            "verification" if context.verifying else "evaluation"
-        )
+    source: ClassVar[Source]  # its name in margins and in the history
+    writes: ClassVar[Writes]  # anything else is refused; gains are put back after `run`
+    method: ClassVar[str | None] = None  # the tuning method for which it sets `own_gains`
+
+    def __init__(
+        self,
+        bench: Bench,
+        target: Target,
+        detuning: float = 1.0,
+        purpose: Literal["evaluation", "verification"] = "evaluation",
+    ) -> None:
+        self.bench, self.target, self.detuning = bench, target, detuning
+        self.test: SetpointTest | None = None  # the latest, until it is filed
+        self.own_gains: PID | None = None  # those that follow from the test, not from the model
+        self._purpose = purpose
 
     @abstractmethod
-    def run(self) -> Steps[Finding]:
+    def run(self) -> Steps[Assessment]:
         """Test the loop, and end with the operator's setpoint commanded."""
 
-    def own_gains(self) -> PID | None:
-        """Gains that follow from the experiment itself and not from the fitted model."""
-        return None
+    def begin_test(self, ceiling: float = math.inf) -> Steps[SetpointTest]:
+        """Wait until the setpoint may be moved by at most `ceiling`, and the loop is at rest."""
+        bench = self.bench
+        yield from bench.actuator.prepare_test()
+        baseline = yield from bench.readiness.until_steady(ceiling)
+        self.test = SetpointTest(bench, baseline, ceiling)
+        return self.test
 
-    def begin_trial(self, ceiling: float = math.inf) -> Steps[Trial]:
-        context = self.context
-        yield from transaction.protect(context)
-        baseline = yield from listening.until_steady(context, ceiling)
-        self.trial = Trial(context, baseline, ceiling)
-        return self.trial
+    def fit(
+        self, test: SetpointTest, done: float, in_force: PID | None = None
+    ) -> Steps[Assessment]:
+        """Assess the record so far. `in_force` names other gains than those of the test."""
+        self.bench.status.take(Step.IDENTIFY, "Fitting a model", done)
+        record, time = test.recorder.record(), self.bench.port.unix_time
+        labels = (self.source, time, test.setpoint)
+        return test.compute(partial(assess, record, test.pid, *labels, in_force=in_force))
 
     def file(
         self,
-        finding: Finding | None = None,
+        found: Assessment | None = None,
         proposal: Proposal | None = None,
         error: MargintuneError | None = None,
     ) -> None:
-        """Put the latest trial into the history."""
-        if (trial := self.trial) is None:
+        """Put the latest test into the history."""
+        if (test := self.test) is None:
             return
-        self.trial = None
-        self.context.actions.append(
+        self.test = None
+        self.bench.port.emit(
             Run(
-                time=self.context.unix_time,
-                request_id=self.job.id,
+                time=self.bench.port.unix_time,
+                request_id=self.bench.tasks.request_id,
                 purpose=self._purpose,
                 source=self.source,
-                record=finding.record if finding else trial.recorder.record(),
-                pid=trial.pid,
-                target=self.job.target,
+                record=found.record if found else test.recorder.record(),
+                pid=test.pid,
+                target=self.target,
                 reason=error.reason if error else None,
                 message=str(error or ""),
-                margins=finding.margins if finding else None,
-                model=finding.model if finding else None,
+                margins=found.margins if found else None,
+                model=found.model if found else None,
                 proposal=proposal,
             )
         )

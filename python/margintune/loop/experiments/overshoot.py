@@ -4,21 +4,22 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from margintune.analysis import Assessment
 from margintune.errors import Refused
-from margintune.loop import hidden_filter, listening, transaction
-from margintune.loop.baseline import describe
-from margintune.loop.bounds import within_ranges
-from margintune.loop.context import Context, Steps
 from margintune.loop.experiments.base import Experiment
-from margintune.loop.finding import Finding, examine
-from margintune.loop.job import Job
-from margintune.loop.states import State
-from margintune.loop.trial import Trial
+from margintune.loop.experiments.setpoint_test import SetpointTest
+from margintune.loop.rig import bounds
+from margintune.loop.safety.baseline import describe
+from margintune.loop.settings import Writes
+from margintune.loop.states import Step
+from margintune.loop.tasks import Steps
 from margintune.pid import PID
+from margintune.reasons import Reason
 from margintune.tuning import overshoot
 from margintune.tuning.step_test import Verdict, read_step
 
 _ATTEMPTS = 8
+_MOST_STEPS = 40  # with those that bounds.max_change holds back, which count as no attempt
 _CLEAR = 0.15  # a smaller overshoot is in range, but its peak is flat and hard to time
 _LOOK_EVERY = 0.15  # share of the step's length so far
 _RETURN = 1.5  # times the step's length
@@ -29,126 +30,127 @@ _BUMP_SAMPLES = 3
 
 
 class OvershootExperiment(Experiment):
-    source = "overshoot"
+    """Setpoint steps under P-only control, with the gain adjusted until they overshoot enough."""
 
-    def __init__(self, context: Context, job: Job) -> None:
-        super().__init__(context, job)
-        self._gains: PID | None = None
+    source = method = "overshoot"
+    writes = Writes.SETPOINT | Writes.GAINS
 
-    def own_gains(self) -> PID | None:
-        return self._gains
-
-    def run(self) -> Steps[Finding]:
-        context = self.context
-        yield from hidden_filter.look_for(context)
-        good = context.gains.home
+    def run(self) -> Steps[Assessment]:
+        good = self.bench.actuator.gains.kept
         assert good is not None
-        probe, reading, trial = yield from self._search(PID(good.kc))
-        if self.job.target.controller == "pid":
-            self.file(error=Refused("The step is repeated with a PD controller", reason="repeated"))
+        probe, reading, test = yield from self._search(PID(good.kc))
+        if self.target.controller == "pid":
+            self.file(
+                error=Refused("The step is repeated with a PD controller", reason=Reason.REPEATED)
+            )
             first = overshoot.pd_probe(probe.kc, reading.peak_time)
-            probe, reading, trial = yield from self._search(first)
-        self._gains = overshoot.gains(reading, probe, self.job.detuning)
-
-        context.show(State.IDENTIFYING, "Fitting a model", 0.9)
-        record, setpoint = trial.recorder.record(), trial.baseline.setpoint
-        work = partial(examine, record, probe, self.source, context.unix_time, setpoint, good)
-        finding = yield from trial.compute(work)
-        yield from transaction.write_gains(context, good, "overshoot_test_over")
-        return finding
+            probe, reading, test = yield from self._search(first)
+        self.own_gains = overshoot.gains(reading, probe, self.detuning)
+        return (yield from self.fit(test, 0.9, in_force=good))
 
     def _until_still(self) -> Steps[None]:
         """A single step is read against the level before it, so it needs more rest than a relay."""
-        context = self.context
+        bench = self.bench
         for _ in range(_STILLNESS_LOOKS):
-            yield from listening.until_steady(context)
+            yield from bench.readiness.until_steady()
             # The good gains tell the loop's time scale, which a P-only controller does not.
-            baseline = describe(context.intake.history.record(), context.gains.home)
-            integrates = context.gains.seen is not None and context.gains.seen.ti is not None
+            baseline = describe(bench.samples.history.record(), bench.actuator.gains.kept)
+            integrates = (
+                bench.actuator.gains.seen is not None and bench.actuator.gains.seen.ti is not None
+            )
             offset = abs(baseline.level - baseline.setpoint) - baseline.noise if integrates else 0.0
-            if max(baseline.wander, offset) < _STILL * context.settings.excursion:
+            if max(baseline.wander, offset) < _STILL * bench.settings.excursion:
                 return
             for _ in range(baseline.samples // 2):
-                yield from context.next_sample()
+                yield from bench.tasks.next_sample()
 
-    def _search(self, probe: PID) -> Steps[tuple[PID, overshoot.Reading, Trial]]:
+    def _search(self, probe: PID) -> Steps[tuple[PID, overshoot.Reading, SetpointTest]]:
         """Step and adjust the gain until the overshoot is in the method's range."""
-        settings, ceiling = self.context.settings, math.inf
-        for attempt in range(_ATTEMPTS):
+        settings, ceiling = self.bench.settings, math.inf
+        attempt = 0
+        for _ in range(_MOST_STEPS):
+            held_back = False
             message = f"Stepping the setpoint under Kc {probe.kc:.3g}"
-            self.context.show(State.TESTING_OVERSHOOT, message, 1.0 - 0.7**attempt)
-            probe = settings.as_written(within_ranges(probe, settings.bounds))
+            self.bench.status.take(Step.TEST_OVERSHOOT, message, 1.0 - 0.7**attempt)
+            probe = bounds.nearest_allowed(settings, probe, self.bench.actuator.gains.seen)
             yield from self._until_still()
             yield from self._switch_to(probe)
-            trial = yield from self.begin_trial(ceiling)
-            self.context.show(State.TESTING_OVERSHOOT, message)
-            size, start = trial.size, trial.sample.t
-            reading = yield from self._step(trial, probe)
-            too_large = trial.saturated or trial.size != size
+            test = yield from self.begin_test(ceiling)
+            self.bench.status.take(Step.TEST_OVERSHOOT, message)
+            size, start = test.size, test.sample.t
+            reading = yield from self._step(test, probe)
+            too_large = test.saturated or test.size != size
             # The way back brings the loop to rest, and gives the model a second step.
-            trial.move(0)
-            until = trial.sample.t + min(_RETURN * (trial.sample.t - start), trial.time_left / 2.0)
-            while trial.sample.t < until:
-                yield from trial.step()
+            test.move(0)
+            until = test.sample.t + min(_RETURN * (test.sample.t - start), test.time_left / 2.0)
+            while test.sample.t < until:
+                yield from test.step()
             if too_large:
-                if trial.size == size:
-                    raise Refused("Even the smallest step ends in saturation", reason="saturation")
-                ceiling, why = trial.size, "The step was too large"
+                if test.size == size:
+                    raise Refused(
+                        "Even the smallest step ends in saturation", reason=Reason.SATURATION
+                    )
+                ceiling, why = test.size, "The step was too large"
             else:
                 adjusted = replace(probe, kc=overshoot.next_gain(probe.kc, reading))
-                stuck = within_ranges(adjusted, settings.bounds).kc == probe.kc
+                allowed = bounds.nearest_allowed(settings, adjusted, probe)
+                held_back = not bounds.allows(settings.bounds, adjusted, probe)
+                stuck = held_back and math.isclose(allowed.kc, probe.kc)
                 settle_for_less = stuck or attempt >= _ATTEMPTS // 2
                 if reading and reading.in_range and (reading.overshoot > _CLEAR or settle_for_less):
-                    return probe, reading, trial
+                    return probe, reading, test
                 why = f"The overshoot was {reading.overshoot if reading else 0.0:.0%}"
                 if stuck:
-                    raise Refused(f"{why}, and bounds.kc allows no other gain", reason="bounds")
+                    raise Refused(f"{why}, and bounds allow no other gain", reason=Reason.BOUNDS)
                 probe = adjusted
-            self.file(error=Refused(f"{why}: it is repeated", reason="repeated"))
+            self.file(error=Refused(f"{why}: it is repeated", reason=Reason.REPEATED))
+            attempt += not held_back
+            if attempt == _ATTEMPTS:
+                break
         raise Refused(
-            f"No gain gave an overshoot from 10 to 60 % in {_ATTEMPTS} steps",
-            reason="overshoot_out_of_range",
+            f"No gain gave an overshoot from 10 to 60 % in {attempt} attempts",
+            reason=Reason.OVERSHOOT_OUT_OF_RANGE,
         )
 
     def _switch_to(self, probe: PID) -> Steps[None]:
         """Change the gains at rest, where the rig should hold its output."""
-        context = self.context
-        before = yield from listening.until_steady(context)
-        yield from transaction.write_gains(context, probe, "overshoot_test")
+        bench = self.bench
+        before = yield from bench.readiness.until_steady()
+        yield from bench.actuator.write_gains(probe, "overshoot_test")
         allowed = abs(probe.kc) * (
-            abs(before.setpoint - before.level) + 0.5 * context.settings.excursion
+            abs(before.setpoint - before.level) + 0.5 * bench.settings.excursion
         ) + 6.0 * before.noise * abs(probe.kc) * (1.0 + (probe.td / probe.tf if probe.tf else 0.0))
         jumps = []
         for _ in range(_BUMP_SAMPLES):
-            sample = yield from context.next_sample()
+            sample = yield from bench.tasks.next_sample()
             jumps.append(abs(sample.out - before.output))
         if min(jumps) > allowed:
             raise Refused(
                 f"The output jumped by {min(jumps):.3g} when the integral action was switched off. "
                 "This test needs a rig that keeps its integral as a bias: use the relay test",
-                reason="bump",
+                reason=Reason.BUMP,
             )
 
-    def _step(self, trial: Trial, probe: PID) -> Steps[overshoot.Reading | None]:
-        size, start = trial.size, len(trial.recorder)
-        good = self.context.gains.home
-        longest = _LONGEST_STEP * (good.ti or 0.0) / trial.baseline.period if good else 0.0
-        longest = math.inf if self.context.settings.test_timeout else max(longest, 1000.0)
-        trial.move(trial.roomier_side)
-        while len(trial.recorder) - start < longest:
-            for _ in range(max(int(_LOOK_EVERY * (len(trial.recorder) - start)), 8)):
-                yield from trial.step()
-                if trial.saturated or trial.size != size:
+    def _step(self, test: SetpointTest, probe: PID) -> Steps[overshoot.Reading | None]:
+        size, start = test.size, len(test.recorder)
+        good = self.bench.actuator.gains.kept
+        longest = _LONGEST_STEP * (good.ti or 0.0) / test.baseline.period if good else 0.0
+        longest = math.inf if self.bench.settings.test_timeout else max(longest, 1000.0)
+        test.move(test.roomier_side)
+        while len(test.recorder) - start < longest:
+            for _ in range(max(int(_LOOK_EVERY * (len(test.recorder) - start)), 8)):
+                yield from test.step()
+                if test.saturated or test.size != size:
                     return None
-            found = yield from trial.compute(partial(read_step, trial.recorder.record(), probe))
+            found = yield from test.compute(partial(read_step, test.recorder.record(), probe))
             if found is not Verdict.PENDING:
                 return found if isinstance(found, overshoot.Reading) else None
-        if abs(trial.deviation) + 3.0 * trial.baseline.noise < _WEAK_RESPONSE * size:
+        if abs(test.deviation) + 3.0 * test.baseline.noise < _WEAK_RESPONSE * size:
             return None
-        raise trial.fail(
+        raise test.fail(
             Refused(
                 "The step's peak cannot be told from the noise: raise the amplitude, or use the "
                 "relay test",
-                reason="too_little_signal",
+                reason=Reason.TOO_LITTLE_SIGNAL,
             )
         )

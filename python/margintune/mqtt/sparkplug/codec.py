@@ -17,6 +17,7 @@ from margintune.mqtt.mapping.outgoing import gain_readings, setpoint_reading
 from margintune.mqtt.sparkplug import wire
 from margintune.mqtt.sparkplug.wire import Metric, Payload
 from margintune.pid import PID
+from margintune.reasons import Reason
 from margintune.record import Sample
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between requests for a rebirth
@@ -150,7 +151,7 @@ class SparkplugCodec:
 
     def _command(self, values: Mapping[str, float]) -> Command:
         if not self._born:
-            raise Refused(f"{self._name} has sent no birth yet", reason="waiting")
+            raise Refused(f"{self._name} has sent no birth yet", reason=Reason.WAITING)
         metrics = []
         for signal, value in values.items():
             if (born := self._born.get(self._written[signal])) is None:

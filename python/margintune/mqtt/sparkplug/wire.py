@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms.digits import plain
+from margintune.reasons import Reason
 
 try:
     from google.protobuf import descriptor_pb2, descriptor_pool, message, message_factory
@@ -178,5 +179,5 @@ def _value_field(metric: Metric) -> dict[str, object]:
                 {"long_value": int(value) % 2**64} if is_long else {"int_value": int(value) % 2**32}
             )
     raise Refused(
-        f"the metric {metric.name} cannot hold {value:g}{hint}", reason="unwritable_value"
+        f"the metric {metric.name} cannot hold {value:g}{hint}", reason=Reason.UNWRITABLE_VALUE
     )

@@ -2,24 +2,24 @@
 
 use std::f64::consts::TAU;
 
-use super::Signals;
-use super::agreement::Agreement;
-use super::cycles::{Fitted, Point, points};
-use super::model::Model;
-use super::piece::{Assumptions, Opening};
-use super::plausible::{
+use crate::fit::Signals;
+use crate::fit::data::samples::Samples;
+use crate::fit::frequency::cycles::{Fitted, Point, points};
+use crate::fit::model::Model;
+use crate::fit::select::multistart::best_from;
+use crate::fit::select::order_fits::OrderFits;
+use crate::fit::select::step_size::fit_at_best_step;
+use crate::fit::solve::regression::{Candidate, Regression};
+use crate::fit::solve::shape::{Order, Shape};
+use crate::fit::solve::stretch_regression::{Assumptions, Opening};
+use crate::fit::trace::trace_of;
+use crate::fit::uncertainty::agreement::Agreement;
+use crate::fit::uncertainty::plausible::{
     agree_on_static_gain, plausible, ultimate_gain_spread, widen, widen_slow_end,
 };
-use super::regression::{Candidate, Regression};
-use super::samples::Samples;
-use super::search::best_from;
-use super::shape::{Order, Shape};
-use super::statistics::{
+use crate::statistics::{
     median, noise_level, range_of, resolution, rms, scatter, swings, undithered,
 };
-use super::study::Study;
-use super::survey::survey;
-use super::trace::trace_of;
 
 /// The relative error in gain and phase that three poles leave, however good the record is.
 const LEAST_DOUBT: f64 = 0.003;
@@ -79,27 +79,27 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     let moving_setpoint = setpoint.filter(|s| s.len() == signals.time.len() && range_of(s) > 0.0);
     let excitation = moving_setpoint.unwrap_or(signals.input);
     let baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some());
-    let mut study = best_study(&mut samples, baseline)?;
-    let (units, step) = (samples.units, study.grid.step);
-    let best = study.best().clone();
+    let mut fits = best_fits(&mut samples, baseline)?;
+    let (units, step) = (samples.units, fits.grid.step);
+    let best = fits.best().clone();
     let model = Model::of(&best, units, step);
 
-    let agreement = agreement(&mut study);
+    let agreement = agreement(&mut fits);
     // Under a controller, the few inputs before the move are too noisy to give the level of rest.
     let rest_doubt = if baseline.is_some() && moving_setpoint.is_some() {
         4.0
     } else {
         1.0
     };
-    let mut plausible = plausible(&mut study, agreement.inflation * rest_doubt)?;
-    let trace = trace_of(&samples, &model, study.assumed.opening)?;
+    let mut plausible = plausible(&mut fits, agreement.inflation * rest_doubt)?;
+    let trace = trace_of(&samples, &model, fits.assumed.opening)?;
     let cleaned = samples.without_spikes(signals.measured, &trace);
     let errors: Vec<f64> = cleaned
         .iter()
         .zip(&trace)
         .map(|(y, fitted)| (y - fitted) / units.measured)
         .collect();
-    let noise_at = |frequency: f64| study.noise_at(frequency * units.time) * units.measured;
+    let noise_at = |frequency: f64| fits.noise_at(frequency * units.time) * units.measured;
     let points = points(
         Signals {
             measured: &cleaned,
@@ -119,7 +119,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         .filter(|point| point.harmonic == 1 || point.frequency < highest)
         .map(|point| point.disagreement)
         .fold(0.0, f64::max);
-    let mut plain = study.plain();
+    let mut plain = fits.plain();
     let response = rms(plain.responses(&best).iter().flatten());
 
     let timing_doubt = if samples.lost_samples {
@@ -146,7 +146,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     widen_slow_end(
         &mut plausible,
         LEAST_DOUBT.hypot(wander_doubt),
-        study.regression.length,
+        fits.regression.length,
     );
     let plausible: Vec<Model> = plausible
         .iter()
@@ -156,7 +156,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         return None;
     }
     Some(Identification {
-        first_order: first_order(&mut plain, &study)
+        first_order: first_order(&mut plain, &fits)
             .map(|c| Model::of(&c, units, step))
             .filter(Model::is_finite),
         model,
@@ -167,15 +167,15 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         residual: residual * units.measured,
         response: response * units.measured,
         noise: noise * units.measured,
-        evidence: study.evidence(),
+        evidence: fits.evidence(),
         inflation: agreement.inflation,
-        advantage: study.advantage(),
+        advantage: fits.advantage(),
         explained: agreement.explained,
         gain_scatter: agreement.gain_scatter,
         static_gain_known,
         ultimate_gain_spread,
         swings: swings(samples.input(), 0.25),
-        spikes: samples.spikes.len() + study.outliers,
+        spikes: samples.spikes.len() + fits.outliers,
         at_rest: baseline.is_some_and(|count| is_short(count, &samples)),
     })
 }
@@ -223,43 +223,43 @@ fn is_short(baseline: usize, samples: &Samples) -> bool {
     baseline < 20.max(samples.time().len() / 50)
 }
 
-/// The survey under the assumptions that fit best. `samples` is left as that survey read it.
-fn best_study(samples: &mut Samples, baseline: Option<usize>) -> Option<Study> {
+/// The fits under the assumptions that fit best. `samples` is left as they read it.
+fn best_fits(samples: &mut Samples, baseline: Option<usize>) -> Option<OrderFits> {
     let floor = FLOOR.max(0.35 * resolution(samples.readings()).min(0.3));
     let assuming = |opening| Assumptions {
         opening,
         floor,
         ..Assumptions::default()
     };
-    let mut study = if let Some(count) = baseline {
+    let mut fits = if let Some(count) = baseline {
         samples.first_input = median(samples.input()[..count].to_vec());
-        let steady = survey(samples, &assuming(Opening::Steady))?;
+        let steady = fit_at_best_step(samples, &assuming(Opening::Steady))?;
         // Without a baseline to show it, a drift only stands in for part of the response.
-        let drifting =
-            (!is_short(count, samples)).then(|| survey(samples, &assuming(Opening::Resting)));
-        let is_better = |study: &Study| {
-            study.beats(&steady, DRIFT_PRICE)
-                && (study.best().num[0] * steady.best().num[0] > 0.0
-                    || study.beats(&steady, 10.0 * DRIFT_PRICE))
+        let drifting = (!is_short(count, samples))
+            .then(|| fit_at_best_step(samples, &assuming(Opening::Resting)));
+        let is_better = |fits: &OrderFits| {
+            fits.beats(&steady, DRIFT_PRICE)
+                && (fits.best().num[0] * steady.best().num[0] > 0.0
+                    || fits.beats(&steady, 10.0 * DRIFT_PRICE))
         };
         drifting.flatten().filter(is_better).unwrap_or(steady)
     } else {
-        survey(samples, &assuming(Opening::Free))?
+        fit_at_best_step(samples, &assuming(Opening::Free))?
     };
     // A long interval is either a lost sample or an input that was really held so long.
-    if study.grid.step < 4.0 && samples.timing_doubt() > 1e-4 {
+    if fits.grid.step < 4.0 && samples.timing_doubt() > 1e-4 {
         samples.lost_samples = true;
-        match survey(samples, &assuming(study.assumed.opening)) {
-            Some(bridged) if bridged.beats(&study, 0.0) => study = bridged,
+        match fit_at_best_step(samples, &assuming(fits.assumed.opening)) {
+            Some(bridged) if bridged.beats(&fits, 0.0) => fits = bridged,
             _ => samples.lost_samples = false,
         }
     }
-    Some(study)
+    Some(fits)
 }
 
-fn agreement(study: &mut Study) -> Agreement {
-    let best = &study.ranked[0];
-    let known = study
+fn agreement(fits: &mut OrderFits) -> Agreement {
+    let best = &fits.ranked[0];
+    let known = fits
         .grid
         .stretches
         .iter()
@@ -274,23 +274,22 @@ fn agreement(study: &mut Study) -> Agreement {
             .collect()
     };
     let (response, residual) = (
-        fitted(study.regression.responses(best)),
-        fitted(study.regression.residuals(best)),
+        fitted(fits.regression.responses(best)),
+        fitted(fits.regression.residuals(best)),
     );
-    Agreement::of(&response, &residual, study.regression.variance(best))
+    Agreement::of(&response, &residual, fits.regression.variance(best))
 }
 
 /// The single lag with the least plain output error, if it has the sign of the best model and
 /// explains more than it leaves.
-fn first_order(plain: &mut Regression, study: &Study) -> Option<Candidate> {
-    let best = study.best();
+fn first_order(plain: &mut Regression, fits: &OrderFits) -> Option<Candidate> {
+    let best = fits.best();
     let period = TAU / best.ultimate_frequency();
     let mut starts = [1.0, 10.0]
         .map(|periods| Shape::lag(periods * period, best.shape.delay))
         .to_vec();
     starts.extend(
-        study
-            .shapes()
+        fits.shapes()
             .into_iter()
             .filter(|shape| shape.order == Order::new(1, 0)),
     );

@@ -1,42 +1,23 @@
 //! From a record of a plant's held input and its measurement to a model with its uncertainty.
 //!
-//! `samples` puts the record on even grids, `survey` picks the grid that suits the plant, and a
-//! `study` fits every order on it along with the noise. `ranking` weighs the orders and `draws`
-//! turns them into plausible models. `cycles` checks the result without a model.
+//! `data` puts the record on even grids. `select` picks the grid that suits the plant and has
+//! `solve` fit every order on it, along with the noise. `uncertainty` turns the fits into plausible
+//! models, and `frequency` checks them without a model. `identification` runs these in turn.
 
-mod agreement;
-mod cycles;
-mod descent;
-mod dft;
-mod draws;
-mod excitation;
-mod filter;
-mod gram;
-mod grid;
+mod data;
+mod frequency;
 mod identification;
-mod integral;
 mod model;
-mod noise;
-mod piece;
-mod plausible;
-mod random;
-mod ranking;
-mod regression;
-mod samples;
-mod search;
-mod shape;
-mod spikes;
-mod statistics;
-mod study;
-mod survey;
-mod toggling;
+mod select;
+mod solve;
 mod trace;
+mod uncertainty;
 
-pub use cycles::{Fitted, Point, points};
-pub use dft::dft;
-pub use excitation::{Excitation, excitation};
+pub use data::excitation::{Excitation, excitation};
+pub use frequency::constrained_fopdt::constrained_fopdt;
+pub use frequency::cycles::{Fitted, Point, points};
+pub use frequency::dft::dft;
 pub use identification::{Identification, fit_from, identify};
-pub use integral::constrained_fopdt;
 pub use model::Model;
 pub use trace::trace;
 

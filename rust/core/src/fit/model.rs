@@ -2,9 +2,9 @@
 
 use num_complex::Complex64;
 
-use super::regression::Candidate;
-use super::samples::Units;
-use super::shape::{Order, Shape};
+use crate::fit::data::samples::Units;
+use crate::fit::solve::regression::Candidate;
+use crate::fit::solve::shape::{Order, Shape};
 
 /// num(s)/den(s) · e^(−delay·s), with the highest power first and time in seconds.
 #[derive(Clone, Debug, PartialEq)]

@@ -1,11 +1,11 @@
 //! A model's response over a record.
 
-use super::Signals;
-use super::model::Model;
-use super::piece::{Assumptions, Opening};
-use super::regression::Regression;
-use super::samples::Samples;
-use super::shape::GROWTH;
+use crate::fit::Signals;
+use crate::fit::data::samples::Samples;
+use crate::fit::model::Model;
+use crate::fit::solve::regression::Regression;
+use crate::fit::solve::shape::GROWTH;
+use crate::fit::solve::stretch_regression::{Assumptions, Opening};
 
 /// The response to the record's input at the record's times, with the offset, drift and initial
 /// state that fit best. It is NaN where it would depend on input that the record does not show.

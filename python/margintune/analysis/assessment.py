@@ -1,0 +1,76 @@
+"""What a record shows about a loop, and whether that is sharp enough."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from margintune.analysis.measurement import Measurement, margins_message, measure, model_message
+from margintune.messages import MarginsMessage, ModelMessage, Source
+from margintune.pid import PID
+from margintune.record import Record
+from margintune.signal_statistics import white_noise
+
+# Above this gain margin its exact value matters to nobody, and is slow to measure.
+_AMPLE_GAIN_MARGIN = 8.0
+_AMPLE_WIDENING = 8.0  # how many times wider its interval may then be
+# A residual above these multiples of the noise and of the swing is the model's own error.
+_NOISE_ALLOWANCE, _SWING_ALLOWANCE = 1.5, 0.001
+
+
+@dataclass(frozen=True, slots=True)
+class Assessment:
+    """A record with its model, and the margins of the gains in force if those are known."""
+
+    record: Record
+    source: Source
+    measurement: Measurement
+    model: ModelMessage
+    margins: MarginsMessage | None
+
+    def misfits(self, noise: float = 0.0) -> bool:
+        """Whether the model leaves more than the record's noise, which is at least `noise`."""
+        swing = float(np.std(self.record.pv))
+        noise = max(noise, white_noise(self.record.pv))
+        return self.model.residual > _NOISE_ALLOWANCE * noise + _SWING_ALLOWANCE * swing
+
+    def widths(self, gain_margin: float, phase_margin: float) -> tuple[float, float]:
+        """Each interval's half-width over the one asked for, a share and degrees respectively."""
+        found = self.margins
+        if found is None:
+            return 0.0, 0.0
+        low, high = found.gain_margin_interval
+        if not found.stable:
+            gain = math.inf
+        elif low is None:
+            gain = 0.0
+        else:
+            half_width = (1.0 - low / (high or math.inf)) / (1.0 + low / (high or math.inf))
+            gain = (
+                half_width / gain_margin / (1.0 if low <= _AMPLE_GAIN_MARGIN else _AMPLE_WIDENING)
+            )
+        low, high = found.phase_margin_interval
+        if low is None or high is None:
+            return gain, 0.0 if found.phase_margin is None else math.inf
+        return gain, (high - low) / 2.0 / phase_margin
+
+
+def assess(
+    record: Record,
+    declared: PID | None,
+    source: Source,
+    time: float | None = None,
+    setpoint: float | None = None,
+    *,
+    in_force: PID | None = None,
+    declared_since: int = 0,
+) -> Assessment:
+    """Slow. Raises `Unidentifiable`.
+
+    `declared` ran from the sample `declared_since` on. The margins are for those gains, unless
+    `in_force` names others. `time` and `setpoint` only label them.
+    """
+    measurement = measure(record, declared, declared_since)
+    pid = in_force or measurement.pid
+    margins = None if pid is None else margins_message(measurement, pid, source, time, setpoint)
+    return Assessment(record, source, measurement, model_message(measurement), margins)

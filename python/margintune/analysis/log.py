@@ -1,0 +1,78 @@
+"""A log's model, margins and proposal, by the code that the service runs after a test."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from margintune.analysis import Measurement, assess, recommend
+from margintune.errors import Refused
+from margintune.logs.reader import Log
+from margintune.messages import MarginsMessage, ModelMessage, Proposal
+from margintune.pid import PID
+from margintune.record import Record
+from margintune.target import Target
+
+
+@dataclass
+class Analysis:
+    """All that was found before `refusal`, if there is one."""
+
+    notes: list[str] = field(default_factory=list)  # about the file and the controller
+    model: ModelMessage | None = None
+    margins: MarginsMessage | None = None
+    proposal: Proposal | None = None
+    refusal: Refused | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        parts = [part.warnings for part in (self.model, self.proposal) if part is not None]
+        return [*self.notes, *(warning for warnings in parts for warning in warnings)]
+
+
+def analyze_log(log: Log, given: PID | None, target: Target, method: str) -> Analysis:
+    """`given` takes the place of the gains in the log's own columns."""
+    analysis = Analysis(list(log.notes))
+    if given and log.pid and given != log.pid:
+        analysis.notes.append(f"The gains given replace those in the log ({log.pid}).")
+    declared = given or log.pid
+    try:
+        level = None if log.record.setpoint is None else float(log.record.setpoint[0])
+        found = assess(log.record, declared, "log", setpoint=level, declared_since=log.pid_since)
+        model = found.measurement
+        analysis.model, analysis.margins = found.model, found.margins
+        analysis.notes += _about_controller(model, declared, log.record)
+        analysis.proposal = recommend([model], target, method, model.pid)
+    except Refused as refusal:
+        analysis.refusal = refusal
+        if analysis.model is None and _starts_with_step(log.record):
+            analysis.notes.append(
+                "The log seems to start with the step. If the plant was at rest before it, give "
+                "the output of that time with --output-before, such as 0 for a heater that was off."
+            )
+    return analysis
+
+
+def _starts_with_step(record: Record) -> bool:
+    """Whether the measurement starts far from where it ends, and nothing in the log says why."""
+    pv, cause = record.pv, record.output if record.setpoint is None else record.setpoint
+    if np.ptp(record.output) > 0.0 and np.ptp(cause) > 0.0:
+        return False
+    later = pv[len(pv) // 2 :]
+    return bool(abs(later.mean() - pv[0]) > 3.0 * np.ptp(later))
+
+
+def _about_controller(measurement: Measurement, declared: PID | None, record: Record) -> list[str]:
+    if measurement.mismatch:
+        whose = "the declared gains" if measurement.running == declared else "what really ran"
+        return [
+            f"Controller mismatch: {measurement.mismatch}. The margins are those of {whose}. "
+            "Settle this before you enter any new gains."
+        ]
+    if declared is None and measurement.pid is not None:
+        return [
+            f"The gains in force were estimated from the log as {measurement.pid}; "
+            "--kc, --ti and --td declare them."
+        ]
+    if declared is not None and record.setpoint is None:
+        return ["Without a setpoint, the declared gains cannot be checked against the log."]
+    return []

@@ -1,0 +1,222 @@
+"""Gains for the sampled loop that are safe over what the measurements leave open."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import msgspec
+
+from margintune.analysis.measurement import Measurement, predict
+from margintune.errors import Infeasible, Refused
+from margintune.identify.sampling import tail_count
+from margintune.messages import Proposal
+from margintune.pid import PID
+from margintune.plant import Plant
+from margintune.reasons import Reason
+from margintune.stability import Margins, Sampling, margins_of_each, sampled_margins
+from margintune.target import Target
+from margintune.tuning import auto, check_method, redesign, run_method
+from margintune.tuning.result import Tuning, weaknesses
+
+# Below this share of the gain that the best model alone allows, the user is told why.
+_NOTABLE_SHARE = 0.7
+# Below this share, a design that would slow a good loop down is refused.
+_USELESS_SHARE = 0.2
+# A draw within this factor of the target is safe as it is.
+_NEAR_TARGET = 1.5
+# The least share of the gain that must be left after making room for outlying draws.
+_OUTLIER_PRICE = 0.5
+
+
+def recommend(
+    measurements: Sequence[Measurement],
+    target: Target,
+    method: str,
+    current: PID | None,
+    *,
+    given: PID | None = None,
+    writable: Callable[[PID], tuple[PID, str | None]] = lambda pid: (pid, None),
+) -> Proposal:
+    """The proposal for the user: a design, unless the gains in force are better. Slow.
+
+    The first measurement is of the present operating point. `given` takes the design's place.
+    `writable` gives the nearest gains that the rig may be sent, and a warning if they are limited.
+    """
+    here = measurements[0]
+    if given is not None:
+        predicted = predict(here, given)
+        warnings = tuple(weaknesses(predicted))
+        proposal = Proposal(pid=given, margins=predicted, method=method, warnings=warnings)
+    else:
+        proposal = _for_all_or_here(measurements, target, method, current)
+    if current is not None and _is_no_gain(proposal, current, measurements, target):
+        faster = "the gains in force meet the target, and are faster than a new design"
+        margins = predict(here, current)
+        proposal = Proposal(pid=current, margins=margins, method=method, warnings=(faster,))
+
+    written, limited = writable(proposal.pid)
+    if limited:
+        proposal = _warn(proposal, limited)
+    if written != proposal.pid:
+        proposal = msgspec.structs.replace(proposal, pid=written, margins=predict(here, written))
+    if proposal.margins is not None and not proposal.margins.stable:
+        raise Infeasible(f"{method} leads to {written}, which is unstable on the measured plant")
+    if not all(predict(other, written).stable for other in measurements[1:]):
+        proposal = _warn(proposal, "these gains are unstable at another measured operating point")
+    return proposal
+
+
+def propose(
+    measurements: Sequence[Measurement], target: Target, method: str, current: PID | None
+) -> Proposal:
+    """Gains for the first measurement's operating point that are stable at all of them.
+
+    `auto` also holds the target at all of them, over the 95 % intervals. Raises `Refused`.
+    """
+    check_method(method, target.controller)
+    if not measurements:
+        raise Refused("no model has been measured yet", reason=Reason.NO_MODEL)
+    if method == "auto":
+        tuning = _robust_design(measurements, target, current)
+    else:
+        tuning = _checked(_by_rule(measurements[0], target, method, current), measurements)
+    return Proposal(
+        pid=tuning.pid,
+        margins=tuning.margins,
+        method=tuning.method,
+        warnings=tuning.warnings,
+        candidates=tuning.candidates,
+    )
+
+
+def _is_no_gain(
+    proposal: Proposal, current: PID, models: Sequence[Measurement], target: Target
+) -> bool:
+    """An uncertain model makes `auto` cautious, which is no reason to slow a sound loop."""
+    new = proposal.pid
+    alike = (bool(new.td), bool(new.ti)) == (bool(current.td), bool(current.ti))
+    if proposal.method != "auto" or not alike or target.max_noise_gain is not None:
+        return False
+    slower = abs(new.ki) < abs(current.ki)
+    return slower and all(target.shortfall(predict(m, current)) == 1.0 for m in models)
+
+
+def _for_all_or_here(
+    models: Sequence[Measurement], target: Target, method: str, current: PID | None
+) -> Proposal:
+    try:
+        return propose(models, target, method, current)
+    except Infeasible:
+        if len(models) == 1:
+            raise
+    proposal = propose(models[:1], target, method, current)
+    return _warn(proposal, "no gains hold the target at every operating point: these suit this one")
+
+
+def _warn(proposal: Proposal, warning: str) -> Proposal:
+    return msgspec.structs.replace(proposal, warnings=(*proposal.warnings, warning))
+
+
+def _robust_design(
+    measurements: Sequence[Measurement], target: Target, current: PID | None
+) -> Tuning:
+    here, sampling = measurements[0], measurements[0].sampling
+    elsewhere = [measurement.plant for measurement in measurements[1:]]
+    nominal = auto.design(here.plant, target, elsewhere, sampling=sampling)
+    held, outliers = list(elsewhere), []
+    for measurement in measurements:
+        plants = _worst_first(measurement.plausible, nominal.pid, target, sampling)
+        outliers += plants[: tail_count(len(plants))]
+        held += plants[tail_count(len(plants)) :]
+    try:
+        robust = auto.design(here.plant, target, held, sampling=sampling)
+    except Infeasible as error:
+        message = f"the target cannot be held over the model's uncertainty: {error}"
+        raise Infeasible(message, nearest=error.nearest) from None
+
+    # Draws beyond the 95 % intervals get a safe margin too, unless they are wild enough to
+    # decide the design.
+    edge = margins_of_each(outliers, robust.pid, sampling)
+    if any(target.shortfall(found) > _NEAR_TARGET for found in edge):
+        with suppress(Infeasible):
+            safer = auto.design(here.plant, target, held, sampling=sampling, outliers=outliers)
+            if _strength(safer.pid) >= _OUTLIER_PRICE * _strength(robust.pid):
+                robust = safer
+    warnings = [*robust.warnings, *_instability(margins_of_each(outliers, robust.pid, sampling))]
+
+    share = _strength(robust.pid) / _strength(nominal.pid)
+    cost = (
+        f"to hold the target over the model's uncertainty, the gain is only {100.0 * share:.2g} % "
+        "of what the best model allows"
+    )
+    if share < _USELESS_SHARE and _is_step_back(robust.pid, current, here, target):
+        raise Refused(
+            f"{cost}: test for longer or at a larger amplitude", reason=Reason.TOO_UNCERTAIN
+        )
+    return replace(robust, warnings=(*warnings, *([cost] if share < _NOTABLE_SHARE else [])))
+
+
+def _strength(pid: PID) -> float:
+    """What `auto` makes as large as it can."""
+    return abs(pid.ki or pid.kc)
+
+
+def _is_step_back(pid: PID, current: PID | None, here: Measurement, target: Target) -> bool:
+    """Whether `pid` is weaker than gains in force that, by the best model, need no detuning."""
+    if current is None or not target.met_by(predict(here, current)):
+        return False
+    running = here.as_run(current)
+    return abs(pid.ki) < abs(running.ki) if pid.ti else abs(pid.kc) < abs(running.kc)
+
+
+def _worst_first(plants: list[Plant], pid: PID, target: Target, sampling: Sampling) -> list[Plant]:
+    def rank(pair: tuple[Margins, Plant]) -> tuple[float, float]:
+        return target.shortfall(pair[0]), pair[0].max_sensitivity or 0.0
+
+    pairs = zip(margins_of_each(plants, pid, sampling), plants, strict=True)
+    return [plant for _, plant in sorted(pairs, key=rank, reverse=True)]
+
+
+def _instability(drawn: list[Margins]) -> list[str]:
+    if all(found.stable for found in drawn):
+        return []
+    return ["these gains are unstable on a few models beyond the 95 % interval: verify them"]
+
+
+def _by_rule(here: Measurement, target: Target, method: str, current: PID | None) -> Tuning:
+    # The rules know only continuous loops, to which a hold is half a sample of delay.
+    hold = here.sampling.period / 2.0
+    plant = replace(here.plant, delay=here.plant.delay + hold)
+    if method != "redesign":
+        return run_method(method, plant, target, current)
+    if current is None:
+        raise Refused(
+            "redesign needs the gains in force, which are unknown", reason=Reason.NO_GAINS
+        )
+    model = here.estimate.fopdt
+    if model is not None:
+        model = msgspec.structs.replace(model, delay=model.delay + hold)
+    return redesign.one_round(plant, here.as_run(current), target, predict(here, current), model)
+
+
+def _checked(tuning: Tuning, measurements: Sequence[Measurement]) -> Tuning:
+    """A rule's result with the sampled loop's margins, unless it may be unstable."""
+    here, pid = measurements[0], tuning.pid
+    all_drawn = []
+    for measurement in measurements:
+        plants = [measurement.plant, *measurement.plausible]
+        best, *drawn = margins_of_each(plants, pid, here.sampling)
+        all_drawn += drawn
+        if not best.stable or sum(not found.stable for found in drawn) > tail_count(len(drawn)):
+            verdict = "may be" if best.stable else "is"
+            where = "on this loop" if measurement is here else "at another operating point"
+            raise Infeasible(
+                f"{tuning.method} gives {pid}, which {verdict} unstable {where}; "
+                'the method "auto" allows for what the model leaves open'
+            )
+    found = sampled_margins(here.plant, pid, here.sampling)
+    outdated = weaknesses(tuning.margins)
+    kept = [warning for warning in tuning.warnings if warning not in outdated]
+    return replace(
+        tuning, margins=found, warnings=(*kept, *weaknesses(found), *_instability(all_drawn))
+    )

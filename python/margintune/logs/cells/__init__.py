@@ -1,0 +1,1 @@
+"""A table's cells, and the numbers and dates that they hold."""

@@ -1,0 +1,1 @@
+"""Which column or tag is which signal."""

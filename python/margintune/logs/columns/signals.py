@@ -1,0 +1,111 @@
+"""Finds a loop's signals in a table, each with its clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from margintune.errors import InvalidInput
+from margintune.logs.cells.numbers import NumberReader
+from margintune.logs.cells.table import Column, Table
+from margintune.logs.columns import tags
+from margintune.logs.columns.names import Role
+from margintune.logs.columns.roles import RoleGuess, Roles, find_column, given_roles
+from margintune.logs.options import NO_COLUMN, LogOptions
+from margintune.logs.timeline.clock import Clock, holds_stamps, read_clock, time_columns
+from margintune.logs.timeline.order import runs_backward
+from margintune.logs.wording import listed
+from margintune.reasons import Reason
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    roles: Roles
+    clocks: dict[Role, Clock]
+    others: list[Column]
+
+
+def find_signals(
+    table: Table, numbers: NumberReader, options: LogOptions, need_output: bool, notes: list[str]
+) -> Signals:
+    times = time_columns(table.columns, numbers)
+    if options.time is not None:
+        chosen = find_column("--time", options.time, table.columns)
+        times = [chosen, *(c for c in times if c is not chosen and c.heading.key != "t")]
+    long = tags.find_tags([column for column in table.columns if column not in times])
+    columns = tags.split_by_tag(*long) if long else table.columns
+
+    given = given_roles(columns, options)
+    if options.time is not None and times[0] in given.values():
+        raise InvalidInput(f"--time names {times[0]}, which is also given as a signal")
+    times = [column for column in times if column not in given.values()]
+    times = [c for c in times if c is times[0] or c.heading.name != "T" or holds_stamps(c)]
+    others = [c for c in columns if c not in times and c not in given.values()]
+    guess = RoleGuess(given, others, numbers, notes)
+    guess.complete(with_setpoint=options.setpoint != NO_COLUMN)
+
+    questions = guess.questions(need_output)
+    if not times and (long or options.dt is None):
+        questions.append("Name the time with --time, or give the seconds between rows with --dt.")
+    if questions:
+        has = f"The log has {listed([str(column) for column in columns])}."
+        raise InvalidInput(" ".join([*questions, has]), reason=Reason.UNCLEAR_COLUMNS)
+
+    roles = guess.roles
+    if "setpoint" in roles and not len(numbers(roles["setpoint"]).known):
+        notes.append(f"There is no setpoint, because {roles.pop('setpoint')} holds no numbers.")
+    _check_scales(roles)
+    own_times = _own_time_columns(table, times, roles)
+    if options.dt is not None:
+        if long or own_times:
+            raise InvalidInput("--dt cannot be used, because each signal has its own times")
+        clock = _even_clock(table, times, numbers, options, options.dt, notes)
+        clocks = dict.fromkeys(roles, clock)
+    else:
+        used = own_times or dict.fromkeys(roles, times[0])
+        read = {
+            column: read_clock(column, table.columns, numbers, options, notes)
+            for column in dict.fromkeys(used.values())
+        }
+        clocks = {role: read[column] for role, column in used.items()}
+    return Signals(roles, clocks, [column for column in others if column not in roles.values()])
+
+
+def _check_scales(roles: Roles) -> None:
+    if "setpoint" in roles:
+        wanted, measured = (roles[role].heading.temperature_scale for role in ("setpoint", "pv"))
+        if wanted and measured and wanted != measured:
+            raise InvalidInput(
+                f"The setpoint is in {wanted} and the measurement in {measured}: convert one, "
+                f"or leave the setpoint out with --setpoint {NO_COLUMN}"
+            )
+
+
+def _own_time_columns(table: Table, times: list[Column], roles: Roles) -> dict[Role, Column]:
+    """Trend exports put a time column before each signal."""
+    before = {
+        role: table.columns[column.number - 2]
+        for role, column in roles.items()
+        if column.number is not None and column.number > 1
+    }
+    paired = len(before) == len(roles) > 1 and all(column in times for column in before.values())
+    return before if paired else {}
+
+
+def _even_clock(
+    table: Table,
+    times: list[Column],
+    numbers: NumberReader,
+    options: LogOptions,
+    dt: float,
+    notes: list[str],
+) -> Clock:
+    seconds = np.arange(len(table.lines), dtype=np.float64) * dt
+    if times:
+        notes.append(f"--dt replaces the times in {times[0]}.")
+        try:
+            written = read_clock(times[0], table.columns, numbers, options, []).seconds
+        except InvalidInput:
+            written = numbers(times[0]).values
+        if runs_backward(written):
+            seconds = seconds[::-1]
+    return Clock(seconds, f"one row every {dt:g} s")

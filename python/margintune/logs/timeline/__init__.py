@@ -1,0 +1,1 @@
+"""From each signal's own times to samples in order on one time axis."""

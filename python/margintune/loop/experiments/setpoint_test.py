@@ -1,0 +1,132 @@
+"""One guarded, recorded excursion of the setpoint, from which every experiment is built."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+from margintune.errors import Refused
+from margintune.loop.bench import Bench
+from margintune.loop.rig.actuator import SETPOINT_IGNORED
+from margintune.loop.safety import amplitude, guards
+from margintune.loop.safety.baseline import Baseline
+from margintune.loop.tasks import Steps
+from margintune.reasons import Reason
+
+T = TypeVar("T")
+
+_MOST_SAMPLES = 200_000  # bounds the memory of a test
+# Without `test_timeout`, the longest test, in samples and in integral times.
+_DEADLINE_SAMPLES, _DEADLINE_INTEGRAL_TIMES = 20_000, 200.0
+
+
+class SetpointTest:
+    """Moves the setpoint to either side, records the answer, and passes it by every guard."""
+
+    def __init__(self, bench: Bench, baseline: Baseline, ceiling: float = math.inf) -> None:
+        settings, samples, actuator = bench.settings, bench.samples, bench.actuator
+        assert samples.latest is not None
+        assert actuator.setpoint.kept is not None
+        self.baseline, self.pid = baseline, actuator.gains.seen
+        self.setpoint = actuator.setpoint.kept  # the operator's
+        self.recorder = samples.history.tail(min(baseline.samples, samples.uniform))
+        self.sample = samples.latest
+        self.deviation = 0.0  # of the measurement from its level at rest, without spikes
+        self.side = 0
+        self.saturated = False  # at any time so far
+
+        self._bench = bench
+        self._sizes = list(amplitude.usable(baseline, settings, self.pid, ceiling))
+        self._spikes = guards.SpikeFilter(baseline, self.size)
+        self._sensor = guards.SensorGuard(baseline, settings, self.pid)
+        self._excursion = guards.ExcursionGuard(baseline, settings, self.size)
+        self._saturation = guards.SaturationGuard(baseline, settings, self.pid)
+        self._moves, self._shrunk_at = 0, -2
+        self._echoes = actuator.setpoint.echoes
+
+        ti = self.pid.ti if self.pid and self.pid.ti else 0.0
+        self._timeout = settings.test_timeout or max(
+            _DEADLINE_SAMPLES * baseline.period, _DEADLINE_INTEGRAL_TIMES * ti
+        )
+        self._deadline = self.sample.t + self._timeout
+
+    @property
+    def size(self) -> float:
+        """The present excursion. The guards may lower it."""
+        return self._sizes[0]
+
+    @property
+    def can_shrink(self) -> bool:
+        return len(self._sizes) > 1
+
+    @property
+    def time_left(self) -> float:
+        spare_samples = _MOST_SAMPLES - len(self.recorder)
+        return min(self._deadline - self.sample.t, spare_samples * self.baseline.period)
+
+    @property
+    def roomier_side(self) -> int:
+        low, high = self._bench.settings.pv_limits or (0.0, math.inf)
+        return 1 if high - self.baseline.level >= self.baseline.level - low else -1
+
+    def move(self, side: int) -> None:
+        """Put the setpoint above (+1), below (−1) or at (0) the operator's."""
+        self._moves += side != self.side
+        self.side = side
+        self._bench.actuator.move_setpoint(side * self.size)
+
+    def step(self) -> Steps[None]:
+        """Wait for the next sample, and pass it by every guard."""
+        yield from self._bench.tasks.next_sample()
+        self._take()
+        if self.time_left < 0.0:
+            raise self.fail(
+                Refused(
+                    f"The test did not finish within {self._timeout:.4g} s (test_timeout)",
+                    reason=Reason.TIMEOUT,
+                )
+            )
+
+    def compute(self, work: Callable[[], T]) -> Steps[T]:
+        """Have work done while the guards go on watching. The wait does not count as test time."""
+
+        def watch() -> Steps[None]:
+            yield from self._bench.tasks.wait()
+            if (sample := self._bench.port.sample) is not None:
+                self._deadline += sample.t - self.sample.t
+                self._take()
+
+        return self._bench.tasks.compute(work, watch)
+
+    def fail(self, refusal: Refused) -> Refused:
+        """A rig that never took our setpoint is the cause of whatever else seems wrong."""
+        setpoint = self._bench.actuator.setpoint
+        if setpoint.echoes == self._echoes and setpoint.pending and self._moves:
+            return Refused(SETPOINT_IGNORED, reason=Reason.NO_ECHO)
+        return refusal
+
+    def _take(self) -> None:
+        sample = self._bench.port.sample
+        assert sample is not None
+        self.sample = sample
+        self.recorder.add(sample)
+        try:
+            pv = self._spikes.filter(sample.pv)
+            self._sensor.check(sample, pv)
+            crowded = self._excursion.crowded(pv)
+            saturated = self._saturation.saturated(sample.out)
+        except Refused as refusal:
+            raise self.fail(refusal) from None
+        self.deviation = pv - self.baseline.level
+        self.saturated |= saturated
+        # A smaller size needs time to show: half a cycle in the swing, a whole one in the output.
+        rest = self._moves - self._shrunk_at
+        shrink = (crowded and rest >= 1) or (saturated and rest >= 2 and self._signal_to_spare())
+        if shrink and self.can_shrink:
+            del self._sizes[0]
+            self._shrunk_at = self._moves
+            self.move(self.side)
+
+    def _signal_to_spare(self) -> bool:
+        """The fit copes better with some saturation than with too little signal."""
+        resolution = min(self._sensor.finest_step, self.size)
+        return self.size > 2.0 * amplitude.least_signal(self.baseline.white, resolution)

@@ -1,0 +1,1 @@
+"""From models to gains: operating points, proposals, the verdict and the schedule."""

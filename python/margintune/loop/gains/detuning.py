@@ -1,0 +1,77 @@
+"""Calmer gains for a loop that oscillates, and how to write them in mid-swing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from margintune.loop.rig import bounds
+from margintune.loop.rig.samples import Samples
+from margintune.loop.safety.guards import DeviationGuard
+from margintune.loop.settings import LoopSettings
+from margintune.loop.tasks import Steps, Tasks
+from margintune.messages import Proposal
+from margintune.pid import PID
+from margintune.record import Record, Signal
+
+METHOD = "detune"
+
+# The Tyreus–Luyben rule, as shares of the cycle's gain and period.
+_DETUNED_GAIN, _DETUNED_INTEGRAL_TIME = 0.3, 2.2
+_LONGEST_WAIT = 1.5  # periods
+_FASTEST_GROWTH = 4.0  # of the swing, in one period
+
+
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    """An oscillation: its period in seconds, and the mean of the output."""
+
+    period: float
+    centre: float
+
+
+def proposal(pid: PID, recent: Record, period: float, settings: LoopSettings) -> Proposal:
+    """Gains that calm a loop which cycles with this period. They rest on no model."""
+    cycles = recent.time >= recent.time[-1] - 2.0 * period
+    swing = float(np.std(recent.pv[cycles]))
+    # Under saturation the gain that keeps the cycle going is well below kc.
+    cycle_gain = float(np.std(recent.output[cycles])) / swing if swing else math.inf
+    gain = min(abs(pid.kc) / 2.0, _DETUNED_GAIN * cycle_gain or math.inf)
+    ti = None if pid.ti is None else max(pid.ti, _DETUNED_INTEGRAL_TIME * period)
+    calmer = PID(math.copysign(gain, pid.kc), ti, pid.td, pid.tf)
+    return Proposal(
+        pid=bounds.nearest_allowed(settings, calmer, pid),
+        margins=None,
+        method=METHOD,
+        warnings=("these gains only calm the loop: retune once it is at rest",),
+    )
+
+
+def until_output_is_centred(tasks: Tasks, samples: Samples, period: float) -> Steps[Cycle]:
+    """A bumpless rig keeps its output as a bias, which weaker gains are slow to work off."""
+    recent, sample = samples.history.record(), samples.latest
+    assert sample is not None
+    cycle = Cycle(period, float(recent.output[recent.time > sample.t - 2.0 * period].mean()))
+    above, deadline = sample.out > cycle.centre, sample.t + _LONGEST_WAIT * period
+    while (sample.out > cycle.centre) == above and sample.t < deadline:
+        sample = yield from tasks.next_sample()
+    return cycle
+
+
+def guard(
+    cycle: Cycle, recent: Record, setpoint: float, pid: PID, settings: LoopSettings
+) -> DeviationGuard:
+    """For gains that have just come into force: it allows for the swing that was due anyway."""
+    errors = recent.pv - setpoint
+    age = (recent.time[-1] - recent.time) / cycle.period
+    last, earlier = _peak(errors[age < 1.0]), _peak(errors[(age >= 1.0) & (age < 2.0)])
+    growth = min(max(last / earlier, 1.0), _FASTEST_GROWTH) if earlier else 1.0
+    # A late command misses the centre. This much error makes the P action cancel the bias.
+    offset = abs((float(recent.output[-1]) - cycle.centre) / pid.kc)
+    return DeviationGuard(settings, setpoint, last * growth, offset)
+
+
+def _peak(errors: Signal) -> float:
+    """The largest size that two readings in a row reach, which leaves out single spikes."""
+    sizes = np.abs(errors)
+    return float(np.minimum(sizes[1:], sizes[:-1]).max(initial=0.0))

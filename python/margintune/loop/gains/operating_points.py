@@ -1,0 +1,124 @@
+"""One model for each operating point, and the `margins` and `model` topics."""
+
+import math
+from functools import partial
+
+import msgspec
+
+from margintune.analysis import Assessment, Measurement, margins_message
+from margintune.errors import MargintuneError
+from margintune.loop.bench import Bench
+from margintune.loop.memory import Region
+from margintune.loop.monitor.health import HealthMonitor
+from margintune.loop.rig.channels import same_gains
+from margintune.loop.rig.journal import Journal
+from margintune.messages import MarginsMessage
+
+_MOST_REGIONS = 8  # keeps the journal small
+_KEPT_PLANTS = 48  # of a model's plausible plants; all of them would wear an SD card
+_SIDE_SAMPLES = 16  # the output is averaged over these, so that noise does not pick the side
+
+
+class OperatingPoints:
+    """Owns what has been measured of the plant."""
+
+    def __init__(self, bench: Bench, journal: Journal, health: HealthMonitor) -> None:
+        self.latest: Measurement | None = None  # unabridged, unlike its region's copy
+        self._settings, self._port, self._tasks = bench.settings, bench.port, bench.tasks
+        self._samples, self._actuator = bench.samples, bench.actuator
+        self._journal, self._health = journal, health
+        self._measured_at: float | None = None  # monotonic
+
+    @property
+    def margins(self) -> MarginsMessage | None:
+        return self._journal.memory.margins
+
+    @property
+    def age(self) -> float | None:
+        """Seconds since the margins were measured."""
+        return None if self._measured_at is None else self._port.now - self._measured_at
+
+    def announce(self) -> None:
+        """Publish what the journal holds, at the start."""
+        port, memory = self._port, self._journal.memory
+        port.emit(memory.margins, memory.model)
+        if memory.margins is not None and memory.margins.time is not None:
+            self._measured_at = port.now - max(port.unix_time - memory.margins.time, 0.0)
+        if memory.model is not None:
+            self._health.set_delay(memory.model.delay)
+
+    def side(self) -> int:
+        """The side on which the output has lately been."""
+        output = self._samples.history.tail(_SIDE_SAMPLES).record().output
+        return self._settings.side_of(float(output.mean()))
+
+    def learn(self, found: Assessment, side: int) -> None:
+        """Store and publish a new model, in place of those that it covers."""
+        known = self._journal.memory.regions
+        replaced = [old for old in known if self._covers(old, side)]
+        region = Region(
+            setpoint=self._setpoint,
+            side=side,
+            time=self._port.unix_time,
+            source=found.source,
+            measurement=_abridged(found.measurement),
+            gains=next((old.gains for old in replaced if old.gains), None),
+        )
+        self._journal.update(
+            regions=(region, *(old for old in known if old not in replaced))[:_MOST_REGIONS],
+            margins=found.margins or self.margins,
+            model=found.model,
+        )
+        self._port.emit(found.model, found.margins)
+        self._health.set_delay(found.model.delay)
+        self.latest = found.measurement
+        if found.margins is not None:
+            self._measured_at = self._port.now
+
+    def models(self, here: Measurement, side: int) -> list[Measurement]:
+        """The models that new gains must suit, this one first."""
+        if self._settings.regions.schedule:
+            return [here]
+        return [here, *(r.measurement for r in self.current() if not self._covers(r, side))]
+
+    def here(self) -> Region | None:
+        side = self.side()
+        return next((region for region in self.current() if self._covers(region, side)), None)
+
+    def restate_margins(self) -> None:
+        """Start to publish the margins of the gains now in force, if the last were for others."""
+        gains, last, known = self._actuator.gains, self.margins, self._journal.memory.regions
+        pid = gains.kept
+        if pid is None or last is None or (last.pid is not None and same_gains(last.pid, pid)):
+            return
+        region = self.here() or next(iter(known), None)
+        if region is None or region.measurement.mismatch:
+            return
+        model = self.latest if region is known[0] and self.latest else region.measurement
+
+        def publish(margins: MarginsMessage | MargintuneError) -> None:
+            if gains.kept == pid and self.margins is last and isinstance(margins, MarginsMessage):
+                self._journal.update(margins=margins)
+                self._port.emit(margins)
+
+        work = partial(margins_message, model, pid, region.source, region.time, region.setpoint)
+        self._tasks.submit(work, publish)
+
+    def current(self) -> list[Region]:
+        now, max_age = self._port.unix_time, self._settings.regions.max_age
+        return [region for region in self._journal.memory.regions if now - region.time <= max_age]
+
+    @property
+    def _setpoint(self) -> float:
+        return self._actuator.setpoint.kept or 0.0
+
+    def _covers(self, region: Region, side: int) -> bool:
+        near = abs(region.setpoint - self._setpoint) <= self._settings.region_width
+        return near and region.side == side
+
+
+def _abridged(measurement: Measurement) -> Measurement:
+    estimate = measurement.estimate
+    stride = math.ceil(len(estimate.plausible) / _KEPT_PLANTS) or 1
+    estimate = msgspec.structs.replace(estimate, plausible=estimate.plausible[::stride], points=())
+    return msgspec.structs.replace(measurement, estimate=estimate)

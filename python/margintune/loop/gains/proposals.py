@@ -1,0 +1,137 @@
+"""The gains on offer, the circumstances in which they hold, and the `gains` topic."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from margintune.analysis import Measurement, recommend
+from margintune.errors import MargintuneError, Refused
+from margintune.loop.bench import Bench
+from margintune.loop.gains import detuning
+from margintune.loop.gains.operating_points import OperatingPoints
+from margintune.loop.rig import bounds
+from margintune.loop.settings import LoopSettings
+from margintune.messages import GainsMessage, Proposal
+from margintune.pid import PID
+from margintune.reasons import Reason
+from margintune.target import Target
+
+_SIDE_DEADBAND = 0.02  # share of the output's range
+_LASTING_SAMPLES = 200  # longer than the swing that a test leaves behind
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """A proposal, with the circumstances in which it holds."""
+
+    proposal: Proposal
+    target: Target
+    model: Measurement | None
+    gains: PID | None
+    setpoint: float
+    side: int
+
+
+class Proposals:
+    """Owns the current offer, and publishes it beside the gains in force."""
+
+    def __init__(self, bench: Bench, points: OperatingPoints) -> None:
+        self.offer: Offer | None = None
+        self._settings, self._port, self._samples = bench.settings, bench.port, bench.samples
+        self._actuator, self._readiness, self._points = bench.actuator, bench.readiness, points
+        self._active = bench.actuator.gains.kept
+        self._published: GainsMessage | None = None
+
+    def designer(
+        self,
+        model: Measurement,
+        side: int,
+        target: Target,
+        method: str,
+        current: PID | None,
+        given: PID | None = None,
+    ) -> Callable[[], Proposal]:
+        """The slow work that designs gains for this model and the other operating points."""
+        models = self._points.models(model, side)
+        return partial(_design, models, target, method, current, self._settings, given)
+
+    def put(
+        self, proposal: Proposal, target: Target, model: Measurement | None, side: int
+    ) -> Offer:
+        gains, setpoint = self._actuator.gains.kept, self._actuator.setpoint.kept or 0.0
+        self.offer = Offer(proposal, target, model, gains, setpoint, side)
+        self.publish()
+        return self.offer
+
+    def withdraw(self) -> None:
+        self.offer = None
+        self.publish()
+
+    def offer_detuning(self) -> Offer | None:
+        """Propose calmer gains, if the loop oscillates and its gains are known."""
+        cycle, pid = self._readiness.oscillation(), self._actuator.gains.kept
+        if cycle is None or pid is None:
+            return None
+        try:
+            recent = self._samples.history.record()
+            proposal = detuning.proposal(pid, recent, cycle[0], self._settings)
+        except Refused:
+            return None
+        return self.put(proposal, self._settings.target, None, 0)
+
+    def with_detuning(self, error: MargintuneError) -> MargintuneError:
+        """Add a detuning proposal to a refusal for oscillation."""
+        if error.reason != Reason.OSCILLATING or (offer := self.offer_detuning()) is None:
+            return error
+        advice = f"To calm it, apply the proposal {offer.proposal.pid}"
+        return Refused(f"{error}. {advice}", reason=error.reason)
+
+    def check_expiry(self) -> None:
+        """Withdraw the offer if its gains or its operating point no longer hold."""
+        if (offer := self.offer) is None:
+            return
+        moved = abs((self._actuator.setpoint.kept or 0.0) - offer.setpoint)
+        if self._actuator.gains.kept != offer.gains:
+            cause = "the gains have changed"
+        elif moved > self._settings.region_width / 2:
+            cause = "the setpoint has changed"
+        elif offer.side and self._clearly_opposite(offer.side):
+            cause = "the output has changed sign"
+        else:
+            return
+        self.withdraw()
+        self._port.tell(Reason.PROPOSAL_EXPIRED, f"The proposal has expired: {cause}")
+
+    def set_active(self, pid: PID) -> None:
+        self._active = pid
+        self.publish()
+
+    def publish(self) -> None:
+        proposal = self.offer.proposal if self.offer else None
+        message = GainsMessage(active=self._active, proposal=proposal)
+        if message != self._published:
+            self._published = message
+            self._port.emit(message)
+
+    def _clearly_opposite(self, side: int) -> bool:
+        low, high = self._settings.output_limits or (0.0, 0.0)
+        output = self._samples.history.tail(_LASTING_SAMPLES).record().output
+        return bool((side * output).max() < -_SIDE_DEADBAND * (high - low))
+
+
+def _design(
+    models: Sequence[Measurement],
+    target: Target,
+    method: str,
+    current: PID | None,
+    settings: LoopSettings,
+    given: PID | None,
+) -> Proposal:
+    models[0].check_controller_matches()
+
+    def writable(pid: PID) -> tuple[PID, str | None]:
+        held_back = not bounds.allows(settings.bounds, pid, current)
+        warning = f"bounds hold the gains back from {pid}" if held_back else None
+        return bounds.nearest_allowed(settings, pid, current), warning
+
+    return recommend(models, target, method, current, given=given, writable=writable)

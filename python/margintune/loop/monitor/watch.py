@@ -1,0 +1,139 @@
+"""Reads what the rig reports: operators' changes, breaks in the data, silence and health."""
+
+import math
+from dataclasses import replace
+
+from margintune.errors import Refused
+from margintune.loop.actions import GainChange
+from margintune.loop.bench import Bench
+from margintune.loop.gains.operating_points import OperatingPoints
+from margintune.loop.gains.proposals import Proposals
+from margintune.loop.gains.schedule import Schedule
+from margintune.loop.monitor.health import HealthMonitor
+from margintune.loop.monitor.passive import PassiveTest
+from margintune.messages import HealthMessage
+from margintune.reasons import Reason
+from margintune.record import Sample
+
+_HEALTH_EVERY = 10.0  # seconds, while nothing changes
+
+
+class Watch:
+    """Hands each sample to the parts that need it, and tells them what has changed on the rig."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        health: HealthMonitor,
+        points: OperatingPoints,
+        proposals: Proposals,
+        schedule: Schedule,
+        passive: PassiveTest,
+    ) -> None:
+        self._port, self._tasks = bench.port, bench.tasks
+        self._samples, self._actuator, self._health = bench.samples, bench.actuator, health
+        self._points, self._proposals, self._schedule = points, proposals, schedule
+        self._passive = passive
+        self._recorded = bench.actuator.gains.seen  # the gains as the history has them
+        self._published: HealthMessage | None = None
+        self._health_due = -math.inf
+
+    def take(self, sample: Sample) -> bool:
+        """False for a sample that is dropped. Every sample passes here, so it must be quick."""
+        samples, actuator = self._samples, self._actuator
+        if not samples.accept(sample, self._port.now):
+            return False
+        self._port.set_sample(sample)
+        if fault := samples.fault:
+            self._on_break(fault)
+        if sample.manual:
+            self._tasks.interrupt_test(Reason.MANUAL_MODE, "The controller was switched to manual")
+            samples.mark_controller_change(since_latest=False)
+            self._passive.cancel()
+        if self._passive.recorder is not None:
+            self._passive.add(sample)
+        if not actuator.testing:
+            self._health.add(sample)
+
+        if actuator.observe_setpoint(sample.sp):
+            self._on_operators_setpoint()
+        by_operator = actuator.gains.observe_report(sample.gains)
+        if actuator.gains.seen is not self._recorded:
+            self._on_gains(by_operator)
+        return True
+
+    def check_answers(self) -> None:
+        """Interrupt a task whose rig has fallen silent, or does not obey."""
+        if self._samples.stale(self._port.now):
+            self._tasks.interrupt(Reason.DATA_GAP, self._samples.explain_silence())
+        self._actuator.check_answers()
+
+    def publish_health(self) -> None:
+        now, last, samples = self._port.now, self._published, self._samples
+        health = self._health.report(samples.stale(now), samples.rejected, self._points.age)
+        if last is not None and _news(health) == _news(last) and now < self._health_due:
+            return
+        self._published, self._health_due = health, now + _HEALTH_EVERY
+        self._port.emit(health)
+        for alarm in health.alarms:
+            if last is not None and alarm not in last.alarms:
+                self._port.tell(Reason(alarm.reason), alarm.advice)
+
+    def _on_break(self, fault: Refused) -> None:
+        self._passive.cancel()
+        if self._actuator.testing:
+            self._tasks.interrupt(fault.reason, str(fault))
+        if fault.reason == Reason.TIME_JUMP:
+            self._health.restart()
+            self._port.tell(fault.reason, f"{fault}. Nothing is fitted across the jump")
+
+    def _on_operators_setpoint(self) -> None:
+        if self._tasks.request_id is not None:
+            message = f"An operator has set the setpoint to {self._actuator.setpoint.kept:g}"
+            self._tasks.interrupt_test(Reason.OPERATOR_CHANGE, message)
+        else:
+            self._passive.begin()
+        self._actuator.follow_operator()
+        self._proposals.check_expiry()
+        self._schedule.setpoint_moved()
+
+    def _on_gains(self, by_operator: bool) -> None:
+        actuator = self._actuator
+        old, new = self._recorded, actuator.gains.seen
+        if new is None or actuator.gains.pending:
+            return
+        self._recorded = new
+        if new == old:
+            return
+        self._proposals.set_active(new)
+        if old is not None and not by_operator and old == replace(new, tf=0.0):
+            return  # we have learnt of the filter, and nothing has changed on the rig
+        self._passive.cancel()
+        self._health.restart()
+        self._samples.mark_controller_change(since_latest=True)
+        if by_operator:
+            actuator.follow_operator()
+        if old is None or by_operator:
+            actuator.remember_gains()
+        if old is None:
+            return
+        self._port.emit(
+            GainChange(
+                time=self._port.unix_time,
+                request_id=None if by_operator else self._tasks.request_id,
+                old=old,
+                new=new,
+                reason="operator" if by_operator else actuator.gains_cause,
+            )
+        )
+        if by_operator:
+            self._tasks.interrupt(Reason.OPERATOR_CHANGE, f"An operator has set the gains to {new}")
+            self._schedule.assign(new)
+            self._proposals.check_expiry()
+            self._points.restate_margins()
+
+
+def _news(health: HealthMessage) -> object:
+    """The part of a report whose change is published at once."""
+    known = (health.noise is not None, health.margins_age is not None)
+    return health.alarms, health.stale, health.rejected, known

@@ -1,0 +1,1 @@
+"""The rig: its samples, the one path by which it is written to, and the journal."""

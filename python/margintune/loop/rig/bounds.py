@@ -1,0 +1,81 @@
+"""What `bounds` allow to be written. They hold for the gains as the rig will have rounded them."""
+
+import math
+from dataclasses import replace
+
+from margintune.loop.settings import Bounds, LoopSettings, Range
+from margintune.pid import PID
+
+_TERMS = ("kc", "ti", "td")
+_EXACT = 1e-9  # relative; the error of arithmetic
+# Shares by which to stay clear of a bound, tried in turn until rounding no longer crosses it.
+_CLEARANCES = (0.0, *(0.001 * 2**k for k in range(10)))
+_MOST_STEPS = 1000  # of one route; it only ends the search where rounding allows no step
+
+
+def allows(bounds: Bounds, pid: PID, current: PID | None = None) -> bool:
+    """Whether one write may bring these gains. Without `current`, only the ranges count."""
+    return _is_same(_nearest(pid, current, bounds), pid)
+
+
+def nearest_allowed(settings: LoopSettings, pid: PID, current: PID | None = None) -> PID:
+    """The gains nearest to `pid` that one write may bring, as the rig will hold them."""
+    wanted = _nearest(pid, current, settings.bounds)
+    for clearance in _CLEARANCES:
+        written = settings.as_written(_nearest(wanted, current, settings.bounds, clearance))
+        if allows(settings.bounds, written, current):
+            return written
+    return current or settings.as_written(wanted)
+
+
+def route(settings: LoopSettings, start: PID, goal: PID) -> list[PID]:
+    """The writes from `start` to `goal`, in equal ratios within `max_change`."""
+    bounds = settings.bounds
+    # The ranges outrank max_change, so gains outside them are left and regained in one write.
+    if not (allows(bounds, start) and allows(bounds, goal)) or allows(bounds, goal, start):
+        return [goal]
+    for count in range(2, _MOST_STEPS):
+        steps = [settings.as_written(_between(start, goal, k / count)) for k in range(1, count)]
+        steps.append(goal)
+        if all(allows(bounds, new, old) for old, new in zip([start, *steps], steps, strict=False)):
+            return steps
+    return [goal]
+
+
+def _between(start: PID, goal: PID, share: float) -> PID:
+    """A term that is switched on or off takes the goal's value at once."""
+    terms = {}
+    for name in _TERMS:
+        old, new = getattr(start, name), getattr(goal, name)
+        terms[name] = new * abs(old / new) ** (1.0 - share) if old and new else new
+    return _with_terms(goal, **terms)
+
+
+def _nearest(pid: PID, current: PID | None, bounds: Bounds, clearance: float = 0.0) -> PID:
+    """A term that is switched off stays off. The ranges outrank `max_change`."""
+    terms = {}
+    for name in _TERMS:
+        value, old = getattr(pid, name), current and getattr(current, name)
+        if value or name == "kc":
+            size = abs(value)
+            if old and bounds.max_change is not None:
+                near = (abs(old) / bounds.max_change, abs(old) * bounds.max_change)
+                size = _clamp(size, near, clearance)
+            value = math.copysign(_clamp(size, getattr(bounds, name), clearance), value)
+        terms[name] = value
+    return _with_terms(pid, **terms)
+
+
+def _with_terms(pid: PID, kc: float, ti: float | None, td: float) -> PID:
+    return replace(pid, kc=kc, ti=ti, td=td, tf=pid.tf * td / pid.td if pid.td else pid.tf)
+
+
+def _clamp(value: float, limits: Range | None, clearance: float) -> float:
+    if limits is None:
+        return value
+    return min(max(value, limits[0] * (1.0 + clearance)), limits[1] / (1.0 + clearance))
+
+
+def _is_same(one: PID, other: PID) -> bool:
+    pairs = ((getattr(one, name) or 0.0, getattr(other, name) or 0.0) for name in _TERMS)
+    return all(math.isclose(a, b, rel_tol=_EXACT) for a, b in pairs)

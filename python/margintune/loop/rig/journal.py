@@ -1,0 +1,39 @@
+"""The loop's memory, and whether it has reached the disk."""
+
+import msgspec
+
+from margintune.errors import Refused
+from margintune.loop.actions import Remember
+from margintune.loop.events import Remembered
+from margintune.loop.memory import Memory
+from margintune.loop.tasks import Port, Steps, Tasks
+from margintune.reasons import Reason
+
+_DISK_TIMEOUT = 30.0  # seconds; an SD card may pause for several
+
+
+class Journal:
+    """Owns the `Memory`. Each field of that is updated by one other part, which it names."""
+
+    def __init__(self, port: Port, tasks: Tasks, memory: Memory) -> None:
+        self.memory = memory
+        self._port, self._tasks = port, tasks
+        self._stored = Remembered(memory.revision)
+
+    def update(self, **changes: object) -> None:
+        revision = self.memory.revision + 1
+        self.memory = msgspec.structs.replace(self.memory, revision=revision, **changes)
+        self._port.emit(Remember(self.memory))
+
+    def update_durably(self, **changes: object) -> Steps[None]:
+        self.update(**changes)
+        revision, deadline = self.memory.revision, self._port.now + _DISK_TIMEOUT
+        while self._stored.revision < revision and self._port.now < deadline:
+            yield from self._tasks.wait()
+        stored = self._stored
+        error = stored.error if stored.revision >= revision else "the disk does not answer"
+        if error is not None:
+            raise Refused(f"The journal cannot be written: {error}", reason=Reason.STORE_FAILED)
+
+    def confirm(self, stored: Remembered) -> None:
+        self._stored = stored

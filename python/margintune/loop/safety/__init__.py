@@ -1,0 +1,1 @@
+"""Whether a test may start, how large it may be, and when it must stop."""

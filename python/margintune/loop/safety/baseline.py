@@ -1,0 +1,76 @@
+"""What a loop looks like at rest. Every figure ignores spikes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from margintune.pid import PID
+from margintune.record import Record, Signal
+from margintune.signal_statistics import deviation, median, white_noise
+
+LEAST_SAMPLES = 32
+_MOST_SAMPLES = 400
+_BLOCKS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Baseline:
+    """The levels and the noise of a loop before a test, in the units of its signals."""
+
+    period: float  # seconds between samples
+    samples: int  # how many were judged
+    setpoint: float
+    level: float  # of the measurement
+    output: float
+    white: float  # the standard deviation of noise from sample to sample
+    noise: float  # that of all noise, and of any ringing that is left
+    resolution: float  # the sensor's step, or 0 where none shows
+    wander: float  # how far the level moves, beyond what noise explains
+    spike_share: float
+
+
+def window(period: float, pid: PID | None) -> int:
+    """How many samples show whether a loop is at rest: half its integral time."""
+    wanted = 0.5 * pid.ti / period if pid and pid.ti and period > 0.0 else 0.0
+    return int(min(max(wanted, LEAST_SAMPLES), _MOST_SAMPLES))
+
+
+def describe(record: Record, pid: PID | None = None) -> Baseline:
+    """Judge the end of a record of at least `LEAST_SAMPLES` samples."""
+    assert record.setpoint is not None
+    period = median(np.diff(record.time[-LEAST_SAMPLES:]))
+    count = min(window(period, pid), len(record))
+    count -= count % _BLOCKS
+    pv = record.pv[-count:]
+    size = count // _BLOCKS
+    levels = np.sort(pv.reshape(_BLOCKS, size))[:, (size - 1) // 2 : size // 2 + 1].mean(axis=1)
+
+    resolution = _resolution(record.pv)
+    white = max(white_noise(pv), resolution / math.sqrt(12.0))
+    # Thermal noise is coloured: it shows more about a trend than from sample to sample.
+    slope = (levels[-2:].mean() - levels[:2].mean()) / (count - 2 * size)
+    noise = max(white, deviation(pv - slope * np.arange(count)))
+    spread = float(np.ptp(levels))
+    departures = np.abs(pv - np.repeat(levels, size))
+    return Baseline(
+        period=period,
+        samples=count,
+        setpoint=float(record.setpoint[-1]),
+        level=median(pv[-2 * size :]),
+        output=median(record.output[-2 * size :]),
+        white=white,
+        noise=noise,
+        resolution=resolution,
+        wander=max(spread - 3.0 * white / math.sqrt(size) - resolution, 0.0),
+        spike_share=float(np.mean(departures > 8.0 * noise + 2.0 * resolution + spread)),
+    )
+
+
+def _resolution(pv: Signal) -> float:
+    steps = np.diff(pv)
+    # A step that the next one undoes may be a spike, and says nothing about the sensor.
+    undone = np.append(steps[:-1] == -steps[1:], True)
+    lasting = np.abs(steps[(steps != 0.0) & ~undone & ~np.insert(undone[:-1], 0, True)])
+    repeats = np.mean(steps == 0.0)
+    return float(lasting.min()) if len(lasting) >= 2 and repeats > 0.1 else 0.0

@@ -1,0 +1,338 @@
+"""What each request does, from its acceptance to its last response, and the two unasked tasks.
+
+    evaluate    test → fit → publish margins → design → offer
+    apply       write the offer → test again → keep the gains, or fail
+    retune      evaluate, then apply
+    rollback    write the gains from before the last retune
+
+A failure is raised, and no workflow cleans up after itself: `serve` always ends with a restore,
+which takes back the test's setpoint and any gains that were not kept.
+"""
+
+from margintune.analysis import Assessment, Measurement, predict
+from margintune.errors import MargintuneError, Refused
+from margintune.loop.bench import Bench
+from margintune.loop.experiments.base import Experiment
+from margintune.loop.experiments.relay import RelayExperiment
+from margintune.loop.gains import detuning, verdict
+from margintune.loop.gains.operating_points import OperatingPoints
+from margintune.loop.gains.proposals import Offer, Proposals
+from margintune.loop.gains.schedule import Schedule
+from margintune.loop.requests import Job
+from margintune.loop.rig.actuator import unknown_gains
+from margintune.loop.rig.channels import same_gains
+from margintune.loop.rig.derivative_filter import FilterFinder
+from margintune.loop.rig.journal import Journal
+from margintune.loop.settings import Writes
+from margintune.loop.states import Step
+from margintune.loop.tasks import Steps
+from margintune.messages import Proposal, Response
+from margintune.pid import PID
+from margintune.reasons import Reason
+from margintune.target import Target
+from margintune.tuning import redesign
+
+_SECOND_ROUND = 1.5  # the ratio of integral gains that is worth a second write and test
+# The relative change of a gain that is worth offering after a verified retune.
+_WORTH_OFFERING, _WORTH_A_REDESIGN_ROUND = 0.25, 0.02
+# A verification that ends for one of these reasons says nothing about the gains.
+_NOT_THE_GAINS = frozenset(
+    {
+        Reason.ABORTED,
+        Reason.SHUTDOWN,
+        Reason.OPERATOR_CHANGE,
+        Reason.MANUAL_MODE,
+        Reason.LINK_LOST,
+        Reason.NO_ECHO,
+        Reason.STORE_FAILED,
+    }
+)
+
+
+class Workflows:
+    """The tasks of one loop."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        journal: Journal,
+        points: OperatingPoints,
+        proposals: Proposals,
+        schedule: Schedule,
+    ) -> None:
+        self._bench, self._journal = bench, journal
+        self._points, self._proposals, self._schedule = points, proposals, schedule
+        self._settings, self._port, self._tasks = bench.settings, bench.port, bench.tasks
+        self._status, self._actuator = bench.status, bench.actuator
+        self._gains = bench.actuator.gains
+        self._filter = FilterFinder(bench.settings, bench.tasks, bench.samples, bench.actuator)
+        self._gains_before: PID | None = None  # this request's first write; a rollback's goal
+
+    def serve(self, job: Job) -> Steps[Response]:
+        workflows = {
+            "evaluate": self._evaluate,
+            "retune": self._retune,
+            "apply": self._apply,
+            "rollback": self._roll_back,
+        }
+        self._gains_before, reason = None, None
+        try:
+            message = yield from workflows[job.action](job)
+        except MargintuneError as error:
+            reason, message = error.reason, str(self._proposals.with_detuning(error))
+
+        rolls_back = self._gains.unverified
+        if not (yield from self._actuator.restore(self._status)):
+            reason = reason or Reason.NO_ECHO
+            message += ". The rig has not confirmed the restore, which goes on when it answers"
+        elif rolls_back:
+            message += f". The gains in force are {self._gains.kept}"
+        self._points.restate_margins()
+        yield from self._tasks.until_computed()
+        if reason is None:
+            return Response(id=job.id, status="done", message=message)
+        self._port.tell(reason, message)
+        return Response(id=job.id, status="failed", reason=reason, message=message)
+
+    # The four requests. Each returns the message of its `done`.
+
+    def _evaluate(self, job: Job) -> Steps[str]:
+        found, offer = yield from self._test_and_design(job)
+        measured = verdict.summary(found.margins) if found.margins else "a model"
+        return f"Measured {measured}. Proposed {offer.proposal.pid}"
+
+    def _retune(self, job: Job) -> Steps[str]:
+        if not self._settings.allows("apply"):
+            message = yield from self._evaluate(job)
+            return f'{message}. It is not applied, as authority is not "tune"'
+        self._status.set_span(0.0, 0.5)
+        if job.automatic and (calmer := self._proposals.offer_detuning()):
+            message, offer = yield from self._write_and_verify(job, calmer)
+            if offer is None:
+                return message
+        else:
+            _, offer = yield from self._test_and_design(job)
+        if job.method == "redesign":
+            return (yield from self._redesign_in_rounds(job, offer))
+        self._status.set_span(0.5, 1.0)
+        message, further = yield from self._write_and_verify(job, offer)
+        # A test under very poor gains says little about good ones, so its design is cautious.
+        if further is not None and job.method == "auto" and self._is_much_faster(further):
+            message, _ = yield from self._write_and_verify(job, further)
+        return message
+
+    def _apply(self, job: Job) -> Steps[str]:
+        offer = self._proposals.offer
+        if job.specific:
+            region = self._points.here()
+            assert region is not None
+            model, side = region.measurement, region.side
+            proposal = yield from self._design(model, side, job.target, job.method)
+            offer = self._proposals.put(proposal, job.target, model, side)
+        assert offer is not None
+        message, _ = yield from self._write_and_verify(job, offer)
+        return message
+
+    def _roll_back(self, job: Job) -> Steps[str]:
+        previous = self._journal.memory.previous
+        assert previous is not None
+        self._status.take(Step.ROLL_BACK, f"Writing {previous}")
+        yield from self._actuator.write_gains(previous, "rollback", in_steps=True)
+        self._actuator.commit(previous=None)
+        self._proposals.withdraw()
+        self._schedule.assign(previous)
+        return f"Rolled back to {previous}"
+
+    # The first half of a retune.
+
+    def _test_and_design(self, job: Job) -> Steps[tuple[Assessment, Offer]]:
+        self._status.take(Step.LISTEN, "Waiting for the loop to settle")
+        experiment = job.experiment(self._bench, job.target, job.detuning)
+        found, side = yield from self._test(experiment)
+        model = found.measurement
+        if self._gains.kept is None and model.pid is not None:
+            self._gains.assume(model.pid)
+            message = f"The rig reports no gains, and seems to run {model.pid}"
+            self._port.tell(Reason.GAINS_ESTIMATED, message)
+        self._filter.from_test(model)
+        self._proposals.withdraw()
+        given = experiment.own_gains if job.method == experiment.method else None
+        try:
+            proposal = yield from self._design(model, side, job.target, job.method, given)
+        except MargintuneError as error:
+            experiment.file(found, error=error)
+            raise
+        experiment.file(found, proposal)
+        return found, self._proposals.put(proposal, job.target, model, side)
+
+    def _test(self, experiment: Experiment) -> Steps[tuple[Assessment, int]]:
+        """Publishes what it finds. Returns that, for the caller to file, and the output's side."""
+        writes_gains = Writes.GAINS in experiment.writes
+        try:
+            if writes_gains:
+                yield from self._filter.from_samples()
+            with self._actuator.limited_to(experiment.writes):
+                found = yield from experiment.run()
+            if writes_gains and (good := self._gains.kept):
+                cause = f"{experiment.source}_test_over"
+                yield from self._actuator.write_gains(good, cause, in_steps=True)
+        except MargintuneError as error:
+            experiment.file(error=error)
+            raise
+        assert experiment.test is not None
+        side = self._settings.side_of(experiment.test.baseline.output)
+        self._points.learn(found, side)
+        return found, side
+
+    def _design(
+        self, model: Measurement, side: int, target: Target, method: str, given: PID | None = None
+    ) -> Steps[Proposal]:
+        self._status.take(Step.IDENTIFY, "Designing gains")
+        work = self._proposals.designer(model, side, target, method, self._gains.kept, given)
+        return self._tasks.compute(work)
+
+    # The second half.
+
+    def _write_and_verify(self, job: Job, offer: Offer) -> Steps[tuple[str, Offer | None]]:
+        """Returns what to say, and a further offer if much is left to gain."""
+        yield from self._filter.from_samples()
+        old, new = self._gains.kept, offer.proposal.pid
+        if old is None:
+            raise unknown_gains()
+        if same_gains(old, new):
+            self._proposals.withdraw()
+            self._schedule.assign(old)
+            return f"The gains in force, {old}, need no change", None
+        verdict.check_prediction(offer, old)
+        self._gains_before = self._gains_before or old
+
+        cycle = yield from self._write(offer.proposal)
+        experiment = RelayExperiment(self._bench, job.target, purpose="verification")
+        try:
+            if cycle is not None:
+                yield from self._until_calm(cycle)
+            found, side = yield from self._test(experiment)
+        except MargintuneError as error:
+            raise self._after_failed_verification(job, error, offer, old) from None
+        experiment.file(found)
+        report = verdict.judge(offer, old, found.measurement)
+        self._keep(report)
+        further = yield from self._offer_more(job, found, side, offer)
+        return f"Verified: {report}", further
+
+    def _write(self, proposal: Proposal) -> Steps[detuning.Cycle | None]:
+        """Returns the oscillation into which the gains were written, if there is one."""
+        self._status.take(Step.APPLY, f"Writing {proposal.pid}")
+        cycle, samples = None, self._bench.samples
+        if oscillation := self._bench.readiness.oscillation():
+            cycle = yield from detuning.until_output_is_centred(
+                self._tasks, samples, oscillation[0]
+            )
+        yield from self._actuator.write_gains(proposal.pid, proposal.method)
+        self._proposals.withdraw()
+        return cycle
+
+    def _until_calm(self, cycle: detuning.Cycle) -> Steps[None]:
+        pid, setpoint = self._gains.seen, self._actuator.setpoint.kept or 0.0
+        assert pid is not None
+        recent = self._bench.samples.history.record()
+        guard = detuning.guard(cycle, recent, setpoint, pid, self._settings)
+        yield from self._bench.readiness.until_steady(guard=guard)
+
+    def _after_failed_verification(
+        self, job: Job, error: MargintuneError, offer: Offer, old: PID
+    ) -> MargintuneError:
+        """The old gains go back, unless that could only make a swinging loop worse."""
+        if error.reason in _NOT_THE_GAINS:
+            return error
+        if offer.model is None:
+            # A cycle that survives a full detuning is not the gains' doing.
+            in_steps = self._settings.bounds.max_change is not None and not job.automatic
+            helps = in_steps or error.reason != Reason.OSCILLATING
+            safer = helps and error.reason not in (Reason.RUNAWAY, Reason.PV_LIMIT)
+        else:
+            after, before = (predict(offer.model, pid) for pid in (offer.proposal.pid, old))
+            safer = self._bench.readiness.swings() and verdict.clearly_safer(after, before)
+        if not safer:
+            message = f"The new gains could not be verified. {error}"
+            return Refused(message, reason=Reason.ROLLED_BACK)
+        self._keep(f"{offer.proposal.pid} stays in force unverified")
+        return Refused(
+            f"{error}. The new gains, {offer.proposal.pid}, could not be verified, but stay in "
+            "force as the old ones are less stable still",
+            reason=Reason.UNVERIFIED,
+        )
+
+    def _keep(self, report: str) -> None:
+        self._actuator.commit(previous=self._gains_before)
+        self._port.tell(Reason.GAINS_KEPT, report)
+        if self._gains.kept is not None:
+            self._schedule.assign(self._gains.kept)
+
+    # Further rounds.
+
+    def _offer_more(
+        self, job: Job, found: Assessment, side: int, applied: Offer
+    ) -> Steps[Offer | None]:
+        target, active, model = applied.target, self._gains.kept, found.measurement
+        method = applied.proposal.method
+        method = job.method if method == detuning.METHOD else method
+        if method == "overshoot" or active is None or found.margins is None:
+            return None
+        if method == "redesign" and redesign.near_target(found.margins, target):
+            return None
+        try:
+            proposal = yield from self._design(model, side, target, method)
+        except MargintuneError:
+            return None  # the verified gains stand, whatever ended this design
+        least = _WORTH_A_REDESIGN_ROUND if method == "redesign" else _WORTH_OFFERING
+        if same_gains(proposal.pid, active, least):
+            return None
+        return self._proposals.put(proposal, target, model, side)
+
+    def _is_much_faster(self, offer: Offer) -> bool:
+        active = self._gains.kept
+        if active is None or self._settings.bounds.max_change is not None:
+            return False
+        return abs(offer.proposal.pid.ki) > _SECOND_ROUND * abs(active.ki) > 0.0
+
+    def _redesign_in_rounds(self, job: Job, first: Offer) -> Steps[str]:
+        offer: Offer | None = first
+        message = ""
+        for index in range(redesign.ROUND_LIMIT):
+            if offer is None:
+                break
+            self._status.set_span(1.0 - 0.5 ** (index + 1), 1.0 - 0.5 ** (index + 2))
+            try:
+                message, offer = yield from self._write_and_verify(job, offer)
+            except Refused as error:
+                if index == 0 or error.reason != Reason.WOULD_BE_WORSE:
+                    raise
+                break
+        margins = self._points.margins
+        if margins is None or redesign.near_target(margins, job.target):
+            return message
+        return f'{message}. The redesign has ended short of its target: try the method "auto"'
+
+    # The tasks that no request asks for.
+
+    def recover(self) -> Steps[None]:
+        """Finish a restore that a crash or an outage has cut short."""
+        if not (yield from self._actuator.restore(self._status)):
+            message = "The rig does not confirm its setpoint or its last good gains"
+            self._port.tell(Reason.NOT_RESTORED, message)
+            return
+        gains = "" if self._gains.kept is None else f" with {self._gains.kept}"
+        message = f"After an interruption, the rig is at {self._actuator.setpoint.kept:g}{gains}"
+        self._port.tell(Reason.RECOVERED, message)
+
+    def follow_schedule(self, pid: PID) -> Steps[None]:
+        self._status.take(Step.APPLY, f"Writing the scheduled gains, {pid}")
+        try:
+            yield from self._actuator.write_gains(pid, "schedule", in_steps=True)
+        except MargintuneError as error:
+            self._port.tell(error.reason, f"The scheduled gains were not written. {error}")
+        else:
+            self._actuator.commit(previous=None)
+            self._port.tell(Reason.GAINS_SCHEDULED, f"The setpoint calls for {pid}")
+        yield from self._actuator.restore(self._status)

@@ -1,0 +1,6 @@
+//! A record made ready for fitting: scaled, without spikes, and on even grids.
+
+pub mod excitation;
+pub mod grid;
+pub mod quantisation;
+pub mod samples;

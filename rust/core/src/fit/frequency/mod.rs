@@ -1,0 +1,5 @@
+//! The frequency response at a record's cycles, found without the fitted model.
+
+pub mod constrained_fopdt;
+pub mod cycles;
+pub mod dft;
