@@ -1,3 +1,3 @@
-from . import design, fit, health, linear, relay, rules
+from . import design, fit, health, linear, relay, rules, statistics
 
-__all__ = ["design", "fit", "health", "linear", "relay", "rules"]
+__all__ = ["design", "fit", "health", "linear", "relay", "rules", "statistics"]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from margintune._core import statistics
 from margintune.analysis.measurement import Measurement, margins_message, measure, model_message
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
 from margintune.record import Record
-from margintune.signal_statistics import white_noise
 
 # Above this gain margin its exact value matters to nobody, and is slow to measure.
 _AMPLE_GAIN_MARGIN = 8.0
@@ -31,7 +31,7 @@ class Assessment:
     def misfits(self, noise: float = 0.0) -> bool:
         """Whether the model leaves more than the record's noise, which is at least `noise`."""
         swing = float(np.std(self.record.pv))
-        noise = max(noise, white_noise(self.record.pv))
+        noise = max(noise, statistics.noise_level(self.record.pv))
         return self.model.residual > _NOISE_ALLOWANCE * noise + _SWING_ALLOWANCE * swing
 
     def widths(self, gain_margin: float, phase_margin: float) -> tuple[float, float]:

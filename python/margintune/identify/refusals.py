@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from margintune._core import fit
+from margintune._core import fit, statistics
 from margintune.errors import Unidentifiable
 from margintune.identify.signals import is_constant, moving_setpoint, signals
 from margintune.reasons import Reason
@@ -18,6 +18,7 @@ _LEAST_ADVANTAGE = 50.0
 _FEWEST_LEVELS = 4
 # With so few moves, a disturbance that happens to follow them cannot be told from a response.
 _FEW_SWINGS = 3
+_CLEAR_STEP = 3.3  # noise deviations; one reading in a thousand lies further out
 
 
 def check_record(record: Record) -> None:
@@ -52,8 +53,8 @@ def _follows_a_setpoint(record: Record) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         levels, spikes = np.sort(record.pv), len(record) // 30
         spread = levels[-1 - spikes] - levels[spikes]
-        jitter = np.sort(np.abs(np.diff(record.pv, 2)))[len(record) // 2]
-        clear_steps = np.count_nonzero(np.abs(np.diff(setpoint)) > 2.0 * jitter)
+        noise = statistics.noise_level(signals(record)[2])
+        clear_steps = np.count_nonzero(np.abs(np.diff(setpoint)) > _CLEAR_STEP * noise)
         return bool(np.ptp(setpoint) > (0.02 if clear_steps >= 4 else 0.5) * spread)
 
 

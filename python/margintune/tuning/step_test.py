@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from margintune._core import statistics
 from margintune.errors import InvalidInput, Unidentifiable
 from margintune.pid import PID
 from margintune.reasons import Reason
@@ -124,7 +124,7 @@ def _smoothed(record: Record, span: slice, probe: PID | None) -> _Response:
     before = record.pv[start : span.start] / size
     raw = record.pv[span] / size - _level(before)
     noise = _noise(before, raw)
-    values = np.interp(even, time, _without_spikes(raw, noise))
+    values = np.interp(even, time, statistics.without_spikes(raw, noise))
 
     lead = np.ones(1)
     if probe is not None and probe.td:
@@ -158,7 +158,7 @@ def _missing_lead(probe: PID, kick: float, interval: float, length: int) -> Sign
 def _wander(before: Signal, noise: float, half_width: int) -> float:
     """The deviation of the slow movement at rest, which smoothing does not remove."""
     half_width = min(half_width, len(before) // 4)
-    spread = float(np.var(_local_fit(_without_spikes(before, noise), half_width)))
+    spread = float(np.var(_local_fit(statistics.without_spikes(before, noise), half_width)))
     # White noise can account for about twice its expected variance in so few samples.
     white = 2.0 * noise**2 * float(np.sum(_weights(half_width) ** 2))
     return math.sqrt(max(spread - white, 0.0))
@@ -173,20 +173,9 @@ def _level(values: Signal) -> float:
 def _noise(before: Signal, after: Signal) -> float:
     """The deviation of the measurement noise, a coarse sensor's rounding included."""
     signal = np.concatenate([before - before[-1], after])
-    # Of normal values, 80 % lie within 1.28 deviations; second differences have √6 times theirs.
-    white = float(np.quantile(np.abs(np.diff(signal, 2)), 0.8)) / (1.28 * math.sqrt(6.0))
-    steps = np.abs(np.diff(after))
-    resolution = float(steps[steps > 0.0].min()) if steps.any() else 0.0
+    white, resolution = statistics.noise_level(signal), statistics.resolution(after)
     # A pure delay moves in a few large steps too, which are no rounding.
     return max(white, min(resolution, 0.1 * float(np.abs(after).max())) / math.sqrt(12.0))
-
-
-def _without_spikes(values: Signal, noise: float) -> Signal:
-    window = sliding_window_view(np.pad(values, 2, mode="median", stat_length=3), 5)
-    median = np.median(window, axis=1)
-    # A spike spoils two of the four steps, so the second smallest is the true slope.
-    slope = np.sort(np.abs(np.diff(window, axis=1)), axis=1)[:, 1]
-    return np.where(np.abs(values - median) > 4.0 * noise + 3.0 * slope, median, values)
 
 
 def _local_fit(values: Signal, half_width: int) -> Signal:

@@ -8,6 +8,7 @@ mod health;
 mod linear;
 mod relay;
 mod rules;
+mod statistics;
 
 type Register = fn(&Bound<'_, PyModule>) -> PyResult<()>;
 
@@ -18,6 +19,7 @@ const AREAS: &[(&str, Register)] = &[
     ("linear", linear::register),
     ("relay", relay::register),
     ("rules", rules::register),
+    ("statistics", statistics::register),
 ];
 
 #[pymodule]

@@ -1,5 +1,8 @@
 //! Figures of one signal: its noise, its resolution and its spikes.
 
+/// A normal variable's standard deviation over its median absolute deviation.
+pub const MAD_TO_SIGMA: f64 = 1.4826;
+
 pub fn range_of(values: &[f64]) -> f64 {
     let ends = |(low, high): (f64, f64), &value: &f64| (low.min(value), high.max(value));
     let (low, high) = values.iter().fold((f64::INFINITY, f64::NEG_INFINITY), ends);
@@ -28,10 +31,16 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     *values.select_nth_unstable_by(middle, f64::total_cmp).1
 }
 
+/// The standard deviation about the median, unmoved by spikes.
+pub fn deviation(values: &[f64]) -> f64 {
+    let middle = median(values.to_vec());
+    MAD_TO_SIGMA * median(values.iter().map(|value| (value - middle).abs()).collect())
+}
+
 /// The standard deviation of the white part of a signal, unmoved by spikes and steps.
 pub fn noise_level(signal: &[f64]) -> f64 {
     let bends = signal.windows(3).map(|w| (w[0] - 2.0 * w[1] + w[2]).abs());
-    1.4826 * median(bends.collect()) / 6f64.sqrt()
+    MAD_TO_SIGMA * median(bends.collect()) / 6f64.sqrt()
 }
 
 /// The noise, or the rounding error where that is larger.
@@ -64,6 +73,20 @@ pub fn resolution(signal: &[f64]) -> f64 {
     }
 }
 
+/// The sensor's step where readings repeat and so show one, and otherwise zero. Spikes do not count.
+pub fn sensor_step(signal: &[f64]) -> f64 {
+    /// A sensor whose step matters repeats more than one reading in so many.
+    const REPEATS: usize = 10;
+    let cleaned = without_spikes(signal, noise_level(signal));
+    let moves = |signal: &[f64]| signal.windows(2).filter(|w| w[0] != w[1]).count();
+    let repeats = signal.len().saturating_sub(1) - moves(signal);
+    if moves(&cleaned) >= 2 && REPEATS * repeats > signal.len() {
+        resolution(&cleaned)
+    } else {
+        0.0
+    }
+}
+
 /// How often the signal goes up or down by more than `size`, turning back in between.
 pub fn swings(signal: &[f64], size: f64) -> usize {
     let (mut low, mut high) = (f64::INFINITY, f64::NEG_INFINITY);
@@ -80,17 +103,16 @@ pub fn swings(signal: &[f64], size: f64) -> usize {
 
 /// Up to this many bad readings in a row are found.
 const LONGEST_SPIKE: usize = 3;
+const WIDTH: usize = 2 * LONGEST_SPIKE + 1;
 
 /// The indices of readings that leave their neighbours' median by far more than `noise` and the
 /// neighbours' own spread allow (a Hampel filter). Steps and ramps are kept.
 pub fn spikes(signal: &[f64], noise: f64) -> Vec<usize> {
-    const WIDTH: usize = 2 * LONGEST_SPIKE + 1;
     if signal.len() < WIDTH {
         return Vec::new();
     }
     let is_spike = |&k: &usize| {
-        let start = k.saturating_sub(LONGEST_SPIKE).min(signal.len() - WIDTH);
-        let mut window: [f64; WIDTH] = std::array::from_fn(|i| signal[start + i]);
+        let mut window = neighbours(signal, k);
         if window
             .iter()
             .all(|value| (value - signal[k]).abs() <= 5.0 * noise)
@@ -104,6 +126,20 @@ pub fn spikes(signal: &[f64], noise: f64) -> Vec<usize> {
         (signal[k] - middle).abs() > 5.0 * noise + 4.0 * distances[LONGEST_SPIKE]
     };
     (0..signal.len()).filter(is_spike).collect()
+}
+
+/// The signal with each spike replaced by the median of its neighbours.
+pub fn without_spikes(signal: &[f64], noise: f64) -> Vec<f64> {
+    let mut cleaned = signal.to_vec();
+    for k in spikes(signal, noise) {
+        cleaned[k] = median(neighbours(signal, k).to_vec());
+    }
+    cleaned
+}
+
+fn neighbours(signal: &[f64], k: usize) -> [f64; WIDTH] {
+    let start = k.saturating_sub(LONGEST_SPIKE).min(signal.len() - WIDTH);
+    std::array::from_fn(|i| signal[start + i])
 }
 
 #[cfg(test)]

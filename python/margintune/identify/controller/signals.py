@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from margintune._core import statistics
 from margintune.record import Record, Signal
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 24, 8192
@@ -44,7 +45,7 @@ class Signals:
         part = _liveliest(record.output)
         time, setpoint, pv, output = (signal[part] for signal in whole)
         intervals = np.diff(time)
-        usual = float(np.median(intervals))
+        usual = statistics.median(intervals)
         if usual < 1.0 / LARGEST_VALUE or len(np.unique(pv)) < _FEWEST_LEVELS:
             return None
         steps = np.clip(np.rint(intervals / usual), 1, _LONGEST_BRIDGE + 1).astype(np.intp)
@@ -60,7 +61,7 @@ class Signals:
         broken, measured = np.zeros((2, len(grid)), bool)
         broken[index[1:]] = saturated[1:] | saturated[:-1] | unknown
         measured[index] = True
-        output_resolution, pv_resolution = _resolution(output), _resolution(pv)
+        output_resolution, pv_resolution = statistics.resolution(output), statistics.resolution(pv)
         rough_gain = float(np.ptp(output) / max(np.ptp(setpoint - pv), 1.0 / LARGEST_VALUE))
         return cls(
             period=float(intervals[bridged].sum() / steps[bridged].sum()),
@@ -71,7 +72,7 @@ class Signals:
             breaks=np.cumsum(broken),
             output_resolution=output_resolution,
             pv_resolution=pv_resolution,
-            pv_noise=max(0.6 * float(np.median(np.abs(np.diff(pv, 2)))), 0.3 * pv_resolution),
+            pv_noise=statistics.scatter(pv),
             rounding=max(output_resolution, rough_gain * pv_resolution),
         )
 
@@ -92,8 +93,3 @@ def _liveliest(output: Signal) -> slice:
     total, length = np.cumsum(moves), _MOST_SAMPLES - span
     start = int(np.argmax(total[length:] - total[:-length]))
     return slice(start, start + _MOST_SAMPLES)
-
-
-def _resolution(signal: Signal) -> float:
-    gaps = np.diff(np.unique(signal))
-    return float(gaps.min()) if len(gaps) else 0.0

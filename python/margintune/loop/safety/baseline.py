@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from margintune._core import statistics
 from margintune.pid import PID
-from margintune.record import Record, Signal
-from margintune.signal_statistics import deviation, median, white_noise
+from margintune.record import Record
 
 LEAST_SAMPLES = 32
 _MOST_SAMPLES = 400
@@ -39,38 +39,29 @@ def window(period: float, pid: PID | None) -> int:
 def describe(record: Record, pid: PID | None = None) -> Baseline:
     """Judge the end of a record of at least `LEAST_SAMPLES` samples."""
     assert record.setpoint is not None
-    period = median(np.diff(record.time[-LEAST_SAMPLES:]))
+    period = statistics.median(np.diff(record.time[-LEAST_SAMPLES:]))
     count = min(window(period, pid), len(record))
     count -= count % _BLOCKS
     pv = record.pv[-count:]
     size = count // _BLOCKS
     levels = np.sort(pv.reshape(_BLOCKS, size))[:, (size - 1) // 2 : size // 2 + 1].mean(axis=1)
 
-    resolution = _resolution(record.pv)
-    white = max(white_noise(pv), resolution / math.sqrt(12.0))
+    resolution = statistics.sensor_step(record.pv)
+    white = max(statistics.noise_level(pv), resolution / math.sqrt(12.0))
     # Thermal noise is coloured: it shows more about a trend than from sample to sample.
     slope = (levels[-2:].mean() - levels[:2].mean()) / (count - 2 * size)
-    noise = max(white, deviation(pv - slope * np.arange(count)))
+    noise = max(white, statistics.deviation(pv - slope * np.arange(count)))
     spread = float(np.ptp(levels))
     departures = np.abs(pv - np.repeat(levels, size))
     return Baseline(
         period=period,
         samples=count,
         setpoint=float(record.setpoint[-1]),
-        level=median(pv[-2 * size :]),
-        output=median(record.output[-2 * size :]),
+        level=statistics.median(pv[-2 * size :]),
+        output=statistics.median(record.output[-2 * size :]),
         white=white,
         noise=noise,
         resolution=resolution,
         wander=max(spread - 3.0 * white / math.sqrt(size) - resolution, 0.0),
         spike_share=float(np.mean(departures > 8.0 * noise + 2.0 * resolution + spread)),
     )
-
-
-def _resolution(pv: Signal) -> float:
-    steps = np.diff(pv)
-    # A step that the next one undoes may be a spike, and says nothing about the sensor.
-    undone = np.append(steps[:-1] == -steps[1:], True)
-    lasting = np.abs(steps[(steps != 0.0) & ~undone & ~np.insert(undone[:-1], 0, True)])
-    repeats = np.mean(steps == 0.0)
-    return float(lasting.min()) if len(lasting) >= 2 and repeats > 0.1 else 0.0

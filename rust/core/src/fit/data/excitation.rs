@@ -3,7 +3,7 @@
 use crate::fit::Signals;
 use crate::fit::data::samples::Samples;
 use crate::fit::solve::gram::{dot, unexplained};
-use crate::statistics::{changes, median, noise_level, rms};
+use crate::statistics::{MAD_TO_SIGMA, changes, median, noise_level, rms};
 
 /// Past changes that predict the next: enough for a PID with a filter or two.
 const LAGS: usize = 3;
@@ -77,7 +77,7 @@ fn follows_each_sample(input: &[f64], measured: &[f64]) -> bool {
             .chain([&measured[LAGS + 1..]]),
     );
     let left = unexplained(&columns, latest);
-    let usual = 1.4826 * median(left.iter().map(|x| x.abs()).collect());
+    let usual = MAD_TO_SIGMA * median(left.iter().map(|x| x.abs()).collect());
     let event = (8.0 * usual).max(4.0 * rms(&surprise));
     let is_event = |(left, surprise): (&f64, &f64)| left.abs().min(surprise.abs()) > event;
     dot(&left, &left) < 0.5 * dot(&surprise, &surprise) && !left.iter().zip(&surprise).any(is_event)
