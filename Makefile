@@ -10,7 +10,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 export CARGO_MAKEFLAGS :=
 
 .PHONY: build demo test test-core lint rust tools lock
-.PHONY: bench wheel check-packages arm-wheel arm-bundle check-arm
+.PHONY: bench field wheel check-packages arm-wheel arm-bundle check-arm
 
 build: .venv/installed rust
 	$(BIN)/maturin develop --quiet --profile quick
@@ -64,6 +64,10 @@ lock:
 bench: .venv/installed tools rust
 	$(BIN)/maturin develop --quiet --release
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# `make field OPTIONS="--first 0 --count 200 --list"` is for development.
+field: build
+	@$(BIN)/python -m tests.field $(OPTIONS)
 
 HOST_WHEEL := dist/margintune-*_$(shell uname -m).whl
 ARM_WHEEL := dist/margintune-*_aarch64.whl

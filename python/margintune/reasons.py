@@ -17,6 +17,9 @@ class Reason(enum.StrEnum):
         member._value_, member.meaning = code, meaning
         return member
 
+    def __repr__(self) -> str:
+        return repr(self.value)
+
     # A request that does not start
     INVALID_REQUEST = (
         "invalid_request",
@@ -134,6 +137,7 @@ class Reason(enum.StrEnum):
         "gains_scheduled",
         "The schedule has written the gains of another operating point",
     )
+    SCHEDULE_FULL = "schedule_full", "The schedule has dropped its oldest point for a new one"
     GAINS_ESTIMATED = (
         "gains_estimated",
         "The rig reports no gains, so they were estimated from a test",

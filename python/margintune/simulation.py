@@ -37,6 +37,8 @@ class StepResponse:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Steps:
+    """The loop's answers to a unit step of the setpoint and to one of the load."""
+
     setpoint: StepResponse
     load: StepResponse  # the load enters at the plant's input
 

@@ -5,11 +5,13 @@ import json
 import pytest
 
 from margintune.config.store import StoreConfig
+from margintune.loop.actions import Run
 from margintune.pid import PID
 from margintune.store.database import Database
 from tests.support.live_rig import FIRST_GAINS, running_site
 from tests.support.runs import a_run, an_answer
-from tests.support.service import request
+from tests.support.service import config_text, request
+from tests.support.world import SLUGGISH, World
 
 
 @pytest.fixture(scope="module")
@@ -108,3 +110,20 @@ def test_a_failed_run_is_shown_but_gives_no_design(cli, tmp_path):
     assert "aborted" in cli("history", "--data-dir", tmp_path).out
     assert "\\x1b[2J" in cli("history", "--data-dir", tmp_path, "--requests").out
     assert cli("history", "--data-dir", tmp_path, 1, "--redesign").status == 3
+
+
+def test_a_redesigned_overshoot_run_keeps_the_margins_of_the_gains_in_force(cli, tmp_path):
+    world = World(pid=SLUGGISH).run(200)
+    assert world.ask("evaluate", experiment="overshoot").status == "done"
+    runs = world.logged(Run)
+    (tmp_path / "state").mkdir()
+    Database(tmp_path / "state", StoreConfig()).save({}, [("peltier", run) for run in runs])
+    (config := tmp_path / "margintune.toml").write_text(config_text("mqtt://127.0.0.1:1"))
+    last, repeated = (
+        json.loads(cli("history", config, run, "--redesign", "--json").out)
+        for run in (len(runs), len(runs) - 1)
+    )
+    assert PID(**last["margins"]["pid"]) == SLUGGISH != runs[-1].pid
+    assert last["margins"]["gain_margin"] == pytest.approx(world.truth().gain_margin, rel=0.1)
+    assert repeated["margins"] is None
+    assert world.settings.target.met_by(world.truth(PID(**repeated["proposal"]["pid"])))

@@ -1,4 +1,4 @@
-from margintune.loop.rig.channels import SetpointChannel
+from margintune.loop.rig.setpoint_channel import SetpointChannel
 
 
 def at_home():

@@ -1,8 +1,30 @@
+from dataclasses import replace
+
 import pytest
 
+from margintune.analysis import proposal
+from margintune.loop.gains import verdict
 from tests.support import chaos
 
 
 @pytest.mark.parametrize("seed", range(100))
-def test_the_rig_ends_at_the_operators_setpoint_with_the_last_good_gains(seed):
+def test_the_rig_ends_at_the_operators_setpoint_with_good_gains(seed):
     chaos.run(seed)
+
+
+def test_the_chaos_test_sees_the_harm_of_doubled_gains_that_nothing_judges(monkeypatch):
+    design = proposal._robust_design
+
+    def doubled(*arguments):
+        tuning = design(*arguments)
+        return replace(tuning, pid=replace(tuning.pid, kc=2.0 * tuning.pid.kc))
+
+    monkeypatch.setattr(proposal, "_robust_design", doubled)
+    monkeypatch.setattr(verdict, "keeps_new", lambda *_: True)
+    harmed = 0
+    for seed in range(20):
+        try:
+            chaos.run(seed)
+        except chaos.HarmDone:
+            harmed += 1
+    assert harmed >= 3

@@ -79,6 +79,7 @@ def test_a_retune_under_experiment_ends_at_the_proposal():
         ({"target": {"gain_margn": 3}}, "gain_margn"),
         ({"target": {"controller": "lqr"}}, "controller"),
         ({"method": "magic"}, "method"),
+        ({"experiment": "magic"}, "experiment"),
         ({"detuning": -1.0}, "detuning"),
     ],
 )
@@ -250,3 +251,10 @@ def test_a_coarse_sensor_gives_a_wide_interval_that_clears_the_target(seed):
     assert 3.0 < low < truth.gain_margin < high
     assert world.ask("apply").status == "done"
     assert world.settings.target.met_by(world.truth())
+
+
+def test_a_redesign_of_a_pid_is_refused_before_any_test():
+    world = World(pid=PID(0.1, 80.0, 5.0, 1.0)).run(200)
+    response = world.ask("retune", method="redesign")
+    assert (response.status, "P or PI" in response.message) == ("refused", True)
+    assert not world.run(50).commands

@@ -140,3 +140,46 @@ def test_a_model_that_is_too_old_no_longer_holds_the_gains_back():
         return world.pid.kc
 
     assert tuned_when_cooling(100.0) == pytest.approx(2.5 * tuned_when_cooling(1e6), rel=0.15)
+
+
+@pytest.mark.parametrize("restart_every", [700, 2000])
+def test_restarts_do_not_put_off_a_scheduled_retune(restart_every):
+    world = quick(every=3000.0)
+    while world.count < 3100:
+        world.run(min(restart_every, 3100 - world.count)).kill()
+        world.start()
+    starts = [e.time - 1.8e9 for e in world.logged(EventMessage) if e.reason == "scheduled"]
+    assert starts == pytest.approx([3000.0], abs=3.0)
+
+
+def test_a_requested_retune_starts_the_interval_anew_across_a_restart():
+    world = quick(every=3000.0).run(1500)
+    assert world.ask("retune").status == "done"
+    ended = world.now
+    world.kill()
+    world.start()
+    assert world.run_until(lambda: world.loop.busy).now == pytest.approx(ended + 3000.0, abs=3.0)
+
+
+@pytest.mark.parametrize("ripple", [1e-4, 0.01, 0.2])
+def test_gains_that_never_stop_changing_cost_bounded_work(ripple):
+    world = World(authority="observe", amplitude=None).run(200)
+    world.setpoint = 33.5
+    assert "margins" in world.run(1500).retained
+    world.report = lambda pid: PID(pid.kc * (1.0 + world.random.uniform(-ripple, ripple)), pid.ti)
+    start = len(world.log)
+    world.run(6000)
+    work = [action for action in world.log[start:] if not isinstance(action, HealthMessage)]
+    assert len(work) <= (0 if ripple < 0.001 else 100)
+    assert world.retained["health"].noise == pytest.approx(0.02, rel=0.3)
+
+    world.report = lambda pid: SLUGGISH
+    assert world.run(1300).retained["gains"].active == SLUGGISH
+
+
+def test_a_ripple_on_the_reported_gains_stops_no_retune():
+    world = World(pid=SLUGGISH)
+    world.report = lambda pid: PID(pid.kc * (1.0 + world.random.gauss(0.0, 1e-4)), pid.ti)
+    assert world.run(200).ask("retune").status == "done"
+    assert world.run(500).ask("rollback").status == "done"
+    assert world.pid.kc == pytest.approx(SLUGGISH.kc, rel=1e-3)

@@ -1,4 +1,5 @@
 import queue
+import threading
 
 import pytest
 
@@ -81,3 +82,21 @@ def test_a_memory_that_could_not_be_read_back_is_not_written(writer, disk):
     assert "internal error" in remember(writer, Memory(revision=float("inf")))
     assert remember(writer, Memory(revision=9), "b") is None
     assert disk.recover(["a"])["a"].memory == Memory(revision=1)
+
+
+def test_what_waits_for_a_disk_that_hangs_is_bounded(writer, disk, tmp_path, monkeypatch):
+    hangs, free, save = threading.Event(), threading.Event(), disk.save
+    disk.save = lambda *arguments: (hangs.set(), free.wait(PATIENCE), save(*arguments))
+    monkeypatch.setattr("margintune.store.writer._HANG_SECONDS", 0.0)
+    monkeypatch.setattr("margintune.store.writer._MOST_ENTRIES", 10)
+    writer.add("a", an_answer("first"))
+    assert hangs.wait(PATIENCE)
+    for number in range(50):
+        writer.add("a", a_run())
+        writer.add("a", an_answer(str(number)))
+        assert remember(writer, Memory(revision=number)) == "the disk does not answer"
+    free.set()
+    writer.close(PATIENCE)
+    assert len(History(tmp_path).runs("a", 100)) == 4
+    assert len(History(tmp_path).responses("a", 100)) == 11
+    assert disk.recover(["a"])["a"].memory.revision == 49

@@ -125,7 +125,7 @@ def sampled_response(plant, h):
     return response
 
 
-def _controller(pid, h, integration):
+def _controller(pid, h, integration, filters):
     """Numerator and denominator in z."""
     newest = INTEGRATION[integration]
     num, den = np.array([1.0]), np.array([1.0])
@@ -136,13 +136,15 @@ def _controller(pid, h, integration):
         terms.append(([pid.td, -pid.td], [pid.tf + h, -pid.tf]))
     for top, bottom in terms:
         num, den = np.convolve(num, bottom) + np.convolve(den, top), np.convolve(den, bottom)
+    for top, bottom in filters:
+        num, den = np.convolve(num, top), np.convolve(den, bottom)
     return pid.kc * num, den
 
 
-def is_stable(plant, pid, h, integration="backward"):
+def is_stable(plant, pid, h, integration="backward", filters=()):
     """Whether every eigenvalue of the sampled closed loop lies inside the unit circle."""
     a, old, new, c, d, lag = discretise(plant, h)
-    num, den = _controller(pid, h, integration)
+    num, den = _controller(pid, h, integration, filters)
     num, den = num / den[0], den / den[0]
     # The state is the plant's, the controller's, and the outputs of the last lag + 1 samples.
     plant_size, own = len(a), len(den) - 1
@@ -161,10 +163,13 @@ def is_stable(plant, pid, h, integration="backward"):
     return bool(np.abs(np.linalg.eigvals(closed)).max() < 1.0)
 
 
-def true_margins(plant, pid, h, integration="backward"):
-    """The margins of the sampled loop, by a dense sweep up to the Nyquist frequency."""
+def true_margins(plant, pid, h, integration="backward", filters=()):
+    """The margins of the sampled loop, by a dense sweep up to the Nyquist frequency.
+
+    `filters` are in series with the PID: each a numerator and a denominator in z, of one length.
+    """
     held = sampled_response(plant, h)
-    num, den = _controller(pid, h, integration)
+    num, den = _controller(pid, h, integration, filters)
 
     def loop(frequency):
         z = np.exp(1j * h * frequency)
@@ -186,7 +191,7 @@ def true_margins(plant, pid, h, integration="backward"):
     factors = [(-1.0 / real, w) for real, w in on_axis if real < 0.0]
     phase_margin, gain_crossover = min(phases, key=lambda p: abs(p[0]), default=(None, None))
     gain_margin, phase_crossover = min((f for f in factors if f[0] > 1.0), default=(None, None))
-    stable = is_stable(plant, pid, h, integration)
+    stable = is_stable(plant, pid, h, integration, filters)
     figures = {
         "gain_margin": gain_margin,
         "gain_margin_lower": max((f for f, _ in factors if f < 1.0), default=None),

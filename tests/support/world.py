@@ -25,6 +25,29 @@ SLUGGISH = PID(0.1, 80.0)
 _TICK = 0.2  # seconds of real time
 
 
+class SetpointPath:
+    """What a rig makes of a setpoint. `step` rounds it, `rate` (a second) or `lag` (seconds) leads
+    to it, and `shown_step` rounds only the report."""
+
+    def __init__(self, start, h, *, step=0.0, rounding=round, rate=math.inf, lag=0.0, shown_step=0):
+        self.goal = self._value = start
+        self._step, self._rounding, self._shown_step = step, rounding, shown_step
+        self._largest_move, self._kept = rate * h, math.exp(-h / lag) if lag else 0.0
+
+    def take(self, value):
+        self.goal = _on_grid(value, self._step, self._rounding)
+
+    def advance(self):
+        wanted = self.goal + (self._value - self.goal) * self._kept
+        low, high = self._value - self._largest_move, self._value + self._largest_move
+        self._value = min(max(wanted, low), high)
+        return _on_grid(self._value, self._shown_step)
+
+
+def _on_grid(value, step, rounding=round):
+    return round(rounding(round(value / step, 9)) * step, 9) if step else value
+
+
 class World:
     """The rig starts at rest. One sample takes `pace` seconds of the service's real time."""
 
@@ -60,8 +83,9 @@ class World:
         self.report = lambda pid: pid
         self.take_gains = self.controller.retune
         self.take_setpoint = lambda value: setattr(self, "setpoint", value)
+        self.path = None  # see `shape_setpoint`
         self.clock = self.wall_clock = 0.0  # offsets
-        self._plant_gain, self._bias = 1.0, 0.0
+        self.plant_gain, self._bias = 1.0, 0.0
 
         # Each gives the delays, in samples, of a message's copies: none if it is lost.
         self.uplink = lambda sample: [0]
@@ -102,14 +126,20 @@ class World:
     def state(self):
         return self.retained["state"].state
 
-    def truth(self, pid=None):
-        num = [self._plant_gain * c for c in self.model.num]
+    def truth(self, pid=None, plant_gain=None):
+        num = [(plant_gain or self.plant_gain) * c for c in self.model.num]
         return true_margins(Plant(num, self.model.den, self.model.delay), pid or self.pid, self.h)
+
+    def shape_setpoint(self, **habits):
+        """Have the rig take its setpoint through a `SetpointPath`. `path.goal` is what it holds."""
+        self.path = SetpointPath(self.setpoint, self.h, **habits)
+        self.take_setpoint = self.path.take
+        return self
 
     def scale_plant(self, factor):
         """Change the plant's gain about the present operating point."""
-        self._bias += (self._plant_gain - factor) * self.controller.output
-        self._plant_gain = factor
+        self._bias += (self.plant_gain - factor) * self.controller.output
+        self.plant_gain = factor
 
     def start(self):
         memory = self.disk and msgspec.json.decode(self.disk, type=Memory)
@@ -170,12 +200,19 @@ class World:
     def states(self):
         return [state for state, _ in itertools.groupby(m.state for m in self.logged(StateMessage))]
 
-    def step(self):
-        time = self.count * self.h
-        true = self.plant.pv + self.drift * time
+    def run_rig(self):
+        """Run the rig for one sample. Returns the true value, the reading and the output."""
+        true = self.plant.pv + self.drift * (self.count * self.h)
         pv = self.sensor(true + self.random.gauss(0.0, self.noise))
         out = self.controller.output if self.manual else self.controller.step(self.setpoint, pv)
-        self.plant.step(self._plant_gain * self.actuator(out) + self._bias)
+        self.plant.step(self.plant_gain * self.actuator(out) + self._bias)
+        return true, pv, out
+
+    def step(self):
+        time = self.count * self.h
+        if self.path is not None:
+            self.setpoint = self.path.advance()
+        true, pv, out = self.run_rig()
         sample = Sample(
             time + self.clock, self.setpoint, pv, out, self.report(self.pid), self.manual
         )

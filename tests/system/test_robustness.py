@@ -5,13 +5,16 @@ import threading
 
 import pytest
 
+from margintune._core import Panic
 from margintune.config import loads
 from margintune.loop.machine import Loop
 from margintune.record import Sample
-from margintune.service import lifecycle
+from margintune.service import lifecycle, reporter
 from margintune.service.gateway import Gateway
 from margintune.service.lifecycle import Service
 from margintune.service.systemd import Systemd
+from margintune.store import writer
+from margintune.store.database import Database
 from margintune.store.history import History
 from tests.support.broker import PATIENCE, Broker, Recorder, wait_until
 from tests.support.live_rig import LiveRig, Site, running_site
@@ -99,8 +102,9 @@ def site_in_process(tmp_path):
         yield Site(broker, rig, service, client)
 
 
+@pytest.mark.parametrize("error", [ZeroDivisionError, Panic])
 def test_an_error_in_a_loop_restores_the_rig_and_the_loop_starts_again(
-    site_in_process, monkeypatch
+    site_in_process, monkeypatch, error
 ):
     site, handle, faults = site_in_process, Loop.handle, []
 
@@ -113,7 +117,7 @@ def test_an_error_in_a_loop_restores_the_rig_and_the_loop_starts_again(
     with site.service.running():
         wait_for_state(site.client, "idle")
         id = site.start_test()
-        faults.append(ZeroDivisionError())
+        faults.append(error())
         assert final_response(site.client, id)["reason"] == "interrupted"
         site.wait_idle()
         site.assert_left_alone()
@@ -161,3 +165,26 @@ def test_the_watchdog_starves_while_work_is_stuck(site_in_process, monkeypatch, 
         monkeypatch.setattr(Systemd, "alive", lambda *_: fed.append(True))
         free.set()
         wait_until(lambda: fed)
+
+
+def test_a_disk_that_hangs_stops_tests_but_holds_up_no_message(site_in_process, monkeypatch):
+    site, free, save = site_in_process, threading.Event(), Database.save
+
+    def hang(*arguments):
+        free.wait(3 * PATIENCE)
+        save(*arguments)
+
+    monkeypatch.setattr(writer, "_HANG_SECONDS", 0.2)
+    monkeypatch.setattr(reporter, "_LONGEST_HOLD", 0.2)
+    monkeypatch.setattr("margintune.loop.rig.journal._DISK_TIMEOUT", 1.0)
+    with site.service.running():
+        wait_for_state(site.client, "idle")
+        monkeypatch.setattr(Database, "save", hang)
+        try:
+            for _ in range(3):
+                assert request(site.client, "evaluate")["reason"] == "store_failed"
+            assert site.rig.messages == []
+        finally:
+            free.set()
+        wait_until(lambda: len(History(site.service._config.data_dir).responses(None, 9)) == 6)
+        assert request(site.client, "evaluate")["status"] == "done"

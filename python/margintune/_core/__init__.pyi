@@ -1,3 +1,6 @@
 from . import design, fit, health, linear, relay, rules, statistics
 
-__all__ = ["design", "fit", "health", "linear", "relay", "rules", "statistics"]
+__all__ = ["Panic", "design", "fit", "health", "linear", "relay", "rules", "statistics"]
+
+class Panic(BaseException):
+    """A panic in the core: always a defect."""

@@ -23,6 +23,8 @@ from margintune.cli.printing import (
 from margintune.config.names import suggestion
 from margintune.errors import InvalidInput
 from margintune.loop.actions import Run
+from margintune.loop.experiments import EXPERIMENTS
+from margintune.loop.settings import Writes
 from margintune.messages import MarginsMessage
 from margintune.pid import PID
 from margintune.service.log import printable
@@ -104,18 +106,23 @@ def history(
 def _redesigned(run: Run, changes: dict[str, Any], method: str) -> Run:
     """The run as it would have ended with these changes to its target. Nothing is stored."""
     target = Target(**msgspec.structs.asdict(run.target) | changes)
-    check_method(method, target.controller)
+    # A test may run under gains of its own. The margins are of those that were in force.
+    in_force = run.margins.pid if run.margins else run.pid
+    check_method(method, target.controller, in_force)
     setpoint = None if run.margins is None else run.margins.setpoint
-    found = assess(run.record, run.pid, run.source, run.time, setpoint)
+    found = assess(run.record, run.pid, run.source, run.time, setpoint, in_force=in_force)
+    tests = (each for each in EXPERIMENTS.values() if each.source == run.source)
+    has_own_gains = any(Writes.GAINS in each.writes for each in tests)
+    margins = None if has_own_gains and run.margins is None else found.margins
     found.measurement.check_controller_matches()
     return msgspec.structs.replace(
         run,
         target=target,
         reason=None,
         message="",
-        margins=found.margins,
+        margins=margins,
         model=found.model,
-        proposal=recommend([found.measurement], target, method, found.measurement.pid),
+        proposal=recommend([found.measurement], target, method, margins.pid if margins else None),
     )
 
 

@@ -8,7 +8,8 @@ import click
 
 from margintune.errors import InvalidInput
 from margintune.pid import PID
-from margintune.target import Controller, Target
+from margintune.target import OBJECTIVES, Controller, Target
+from margintune.target.objective import Objective
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -35,6 +36,13 @@ def bundle(name: str, build: Callable[..., object], **parameters: Decorator) -> 
 
 def number(flag: str, metavar: str, description: str) -> Decorator:
     return click.option(flag, type=float, metavar=metavar, help=description)
+
+
+def _limit_option(objective: Objective) -> Decorator:
+    default = getattr(_DEFAULT, objective.key)
+    text = f"{'Least' if objective.least else 'Largest'} {objective.name.lower()}"
+    text += "." if default is None else f" (default {default:g})."
+    return number(f"--{objective.key.replace('_', '-')}", objective.metavar, text)
 
 
 def _given_target(**values: object) -> dict[str, Any]:
@@ -68,15 +76,7 @@ target_options = bundle(
         type=click.Choice(get_args(Controller), case_sensitive=False),
         help=f"Kind of controller (default {_DEFAULT.controller}).",
     ),
-    gain_margin=number(
-        "--gain-margin", "RATIO", f"Gain margin to reach (default {_DEFAULT.gain_margin:g})."
-    ),
-    phase_margin=number(
-        "--phase-margin", "DEGREES", f"Phase margin to reach (default {_DEFAULT.phase_margin:g})."
-    ),
-    max_sensitivity=number(
-        "--max-sensitivity", "MS", f"Largest sensitivity (default {_DEFAULT.max_sensitivity:g})."
-    ),
+    **{objective.key: _limit_option(objective) for objective in OBJECTIVES},
     max_noise_gain=number(
         "--max-noise-gain", "GAIN", "Largest |Kc|·(1 + Td/Tf), for the method auto."
     ),

@@ -10,6 +10,8 @@ from margintune.service.log import printable
 
 
 class RequestProgress:
+    """Shows each state of a request for the length of a `with` block."""
+
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, emoji=False, highlight=False)
         self._bar = Progress(

@@ -61,7 +61,7 @@ def tune(
         _show_comparison(plant, compare(plant, Target(**target), pid), as_json)
         return
     method = method or "auto"
-    if method in METHODS and METHODS[method].needs_current != (pid is not None):
+    if method in METHODS and bool(METHODS[method].check_current) != (pid is not None):
         wanted = "does not use" if pid else "needs"
         raise InvalidInput(f"the method {method} {wanted} the gains in force, --kc and --ti")
     result = run_method(method, plant, Target(**target), pid)

@@ -26,6 +26,8 @@ _EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
 
 @dataclass
 class Draft:
+    """A suggested `[loops.NAME]` table, with what is unused and what is missing."""
+
     name: str
     keys: Table = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)

@@ -45,6 +45,8 @@ class Findings(msgspec.Struct, kw_only=True):
 
 
 class Examination:
+    """Takes one loop's messages until it can give `Findings`."""
+
     def __init__(self, loop: LoopConfig) -> None:
         self.codec = codec_for(loop)
         self._loop = loop

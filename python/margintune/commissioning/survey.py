@@ -35,6 +35,8 @@ class Source(NamedTuple):
 
 @dataclass
 class Survey:
+    """The values heard so far, by topic and path."""
+
     values: dict[Source, Any] = field(default_factory=dict)  # the latest of each
     fresh: dict[str, int] = field(default_factory=dict)  # messages by topic, but for retained ones
     batches: dict[str, str] = field(default_factory=dict)  # the path of a topic's list of records

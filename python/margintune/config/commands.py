@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import msgspec
 
+from margintune import checks
 from margintune.config.names import check_topic, suggestion
 from margintune.config.signals import GAIN_NAMES
 from margintune.config.templates import Template
@@ -27,8 +28,11 @@ class GainCommand(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
 
 class Commands(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `commands` table: the payloads that set the rig's setpoint and gains."""
+
     setpoint_template: str = "$value"
     setpoint_decimals: int | None = None
+    setpoint_step: float | None = None
     setpoint_metric: str | None = None
     gains_template: str | None = None
     kc: GainCommand | None = None
@@ -46,6 +50,8 @@ class Commands(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         decimals = self.setpoint_decimals
         if decimals is not None and not 0 <= decimals <= 12:
             raise InvalidInput(f"setpoint_decimals must be from 0 to 12, not {decimals}")
+        if self.setpoint_step is not None:
+            checks.above("setpoint_step", self.setpoint_step)
 
     def setpoint(self) -> Template:
         return Template("setpoint_template", self.setpoint_template, ("value",))
@@ -60,6 +66,8 @@ class Commands(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
 
 class FormTable(GainForm, frozen=True, kw_only=True):
+    """The `form` table: a `GainForm`, perhaps starting from a preset."""
+
     preset: str | None = None
 
     @classmethod

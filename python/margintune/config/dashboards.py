@@ -12,6 +12,8 @@ _TOPIC_LEVELS = re.compile(r"[^/+#\0]+(/[^/+#\0]+)*")
 
 
 class WebConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[web]` table: where the page listens, and its token."""
+
     host: str = "127.0.0.1"
     port: int = 8080  # 0: any free port
     token_file: Path | None = None
@@ -33,6 +35,8 @@ class WebConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
 
 
 class HomeAssistantConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[home_assistant]` table: where discovery messages go."""
+
     prefix: str = "homeassistant"
 
     def __post_init__(self) -> None:

@@ -13,6 +13,8 @@ from margintune.errors import InvalidInput
 
 
 class Config(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One configuration file, checked."""
+
     gateway: str
     data_dir: Path = Path("state")
     broker: BrokerConfig = msgspec.field(default_factory=BrokerConfig)

@@ -16,6 +16,8 @@ from margintune.tuning import check_method
 
 
 class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A loop's settings, with the topics and forms of its rig."""
+
     data_topic: str | None = None
     setpoint_topic: str | None = None
     gains_topic: str | None = None
@@ -56,7 +58,8 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def setpoint_step(self) -> float:
         decimals = self.commands.setpoint_decimals
-        return 0.0 if decimals is None else 10.0**-decimals * abs(self.signals.sp.slope)
+        step = self.commands.setpoint_step or (0.0 if decimals is None else 10.0**-decimals)
+        return step * abs(self.signals.sp.slope)
 
     def as_written(self, pid: PID) -> PID:
         if self.sends_default_gains:

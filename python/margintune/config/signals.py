@@ -89,10 +89,14 @@ class Temperature(Number, frozen=True, kw_only=True):
 
 
 class Time(Place, frozen=True, kw_only=True):
+    """Where a sample's time is found, and in which format."""
+
     format: Literal["s", "ms", "us", "ns", "iso"] = "s"
 
 
 class Mode(Place, frozen=True, kw_only=True):
+    """Where the controller's mode is found, and its words for automatic."""
+
     auto: tuple[Word, ...] = ("auto",)  # any other value means manual
 
     def __post_init__(self) -> None:
@@ -102,6 +106,8 @@ class Mode(Place, frozen=True, kw_only=True):
 
 
 class Signals(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `signals` table: where each of the rig's values is found."""
+
     sp: Temperature = msgspec.field(default_factory=Temperature)
     pv: Temperature = msgspec.field(default_factory=Temperature)
     out: Number = msgspec.field(default_factory=Number)

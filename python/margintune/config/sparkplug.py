@@ -9,6 +9,8 @@ from margintune.errors import InvalidInput
 
 
 class SparkplugConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The edge node or device that is the rig, and how it is written to."""
+
     group: str
     node: str
     device: str | None = None  # None: the metrics are the node's own

@@ -24,6 +24,8 @@ _PLAIN_WORDS = {
 
 
 class Field(NamedTuple):
+    """One key of a table: its attribute's name and type."""
+
     name: str
     kind: Any
     required: bool

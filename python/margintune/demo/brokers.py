@@ -26,6 +26,8 @@ _GET_AMQTT = "pip install 'margintune[demo]'"
 
 
 class LocalBroker(NamedTuple):
+    """The name and address of a broker that was started."""
+
     name: str
     url: str
 

@@ -47,6 +47,8 @@ port = 0
 
 
 class Lab(NamedTuple):
+    """The running parts of the demo."""
+
     broker: LocalBroker
     config: Config
     rig: Rig

@@ -30,6 +30,8 @@ class Snapshot(msgspec.Struct, frozen=True):
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
+    """The demo's retune, as `--json` prints it."""
+
     status: Literal["done"] = "done"
     message: str
     broker: str

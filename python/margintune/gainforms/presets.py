@@ -13,6 +13,8 @@ from margintune.reasons import Reason
 
 
 class Preset(NamedTuple):
+    """A controller's form, and the text in which its gains are entered."""
+
     form: GainForm
     text: str  # as the user types it into the controller
     note: str = ""

@@ -34,6 +34,8 @@ _DEFAULTS = LogOptions()
 
 @dataclass(frozen=True, eq=False)
 class Log:
+    """A file's record, its gains, the columns that were used, and what was assumed."""
+
     record: Record
     pid: PID | None  # from the log's own columns, at its last sample
     pid_since: int  # the first sample under those gains

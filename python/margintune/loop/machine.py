@@ -68,7 +68,7 @@ class Loop:
         bench = Bench(settings, port, tasks, status, samples, actuator, readiness)
         self._points = points = OperatingPoints(bench, journal, health)
         self._proposals = proposals = Proposals(bench, points)
-        self._schedule = schedule = Schedule(settings, journal, actuator, points)
+        self._schedule = schedule = Schedule(bench, journal, points)
         self._auto = AutoRetuner(settings, port, journal)
         self._passive = PassiveTest(bench, points, proposals, self._auto)
         self._watch = Watch(bench, health, points, proposals, schedule, self._passive)
@@ -114,6 +114,7 @@ class Loop:
             case LinkChanged(up):
                 self._actuator.set_link(up)
                 self._restore_from = -math.inf
+                self._schedule.retry_now()
                 if not up:
                     self._tasks.interrupt(Reason.LINK_LOST, "The connection to the broker was lost")
                     self._passive.cancel()
@@ -136,7 +137,7 @@ class Loop:
             if self._port.now >= self._restore_from:
                 self._tasks.begin(Task(self._workflows.recover(), Writes.NOTHING))
                 return
-        elif not self._stopping and (pid := self._schedule.due()):
+        elif (pid := self._schedule.due()) and self._watch.up_to_date and not self._stopping:
             self._tasks.begin(Task(self._workflows.follow_schedule(pid), Writes.GAINS))
             return
         if self._status.state is State.WAITING:
@@ -234,7 +235,7 @@ class Loop:
     def _end(self, response: Response | None) -> None:
         job, self._job, now = self._job, None, self._port.now
         self._tasks.end()
-        self._actuator.abandon_test()
+        self._actuator.end_test()
         self._status.set_span(0.0, 1.0)
         self._interlock.release(self._name)
         unfinished = self._actuator.unfinished

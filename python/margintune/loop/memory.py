@@ -17,6 +17,9 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
     levels: tuple[float, ...] = ()  # setpoints that a test may use
     gains: PID | None = None
     trials: tuple[PID, ...] = ()  # unverified gains that may have been written
+    # How the rig reports a setpoint: see `SetpointChannel`.
+    max_rounding: float | None = None
+    rest_samples: int = 1
 
 
 class Region(msgspec.Struct, frozen=True, kw_only=True):
@@ -27,7 +30,15 @@ class Region(msgspec.Struct, frozen=True, kw_only=True):
     time: float
     source: Source
     measurement: Measurement
-    gains: PID | None = None  # for the schedule
+    gains: PID | None = None  # only in old journals: see `upgraded`
+
+
+class TunedPoint(msgspec.Struct, frozen=True, kw_only=True):
+    """One entry of the gain schedule."""
+
+    setpoint: float
+    side: int
+    gains: PID
 
 
 class Memory(msgspec.Struct, frozen=True, kw_only=True):
@@ -43,5 +54,21 @@ class Memory(msgspec.Struct, frozen=True, kw_only=True):
     regions: tuple[Region, ...] = ()  # newest first
     margins: MarginsMessage | None = None
     model: ModelMessage | None = None
+    # Schedule
+    schedule: tuple[TunedPoint, ...] = ()  # newest first
     # AutoRetuner
     automatic_runs: tuple[float, ...] = ()  # Unix times
+    interval_start: float | None = None  # Unix time from which `auto.every` counts
+
+
+def upgraded(memory: Memory) -> Memory:
+    """Release 0.1 kept scheduled gains with their models, where they expired with them."""
+    regions = memory.regions
+    tuned = [
+        TunedPoint(setpoint=r.setpoint, side=r.side, gains=r.gains) for r in regions if r.gains
+    ]
+    return msgspec.structs.replace(
+        memory,
+        regions=tuple(msgspec.structs.replace(region, gains=None) for region in regions),
+        schedule=(*tuned, *memory.schedule),
+    )

@@ -121,7 +121,9 @@ class Requests:
             self._check_offer(job)
         elif Writes.GAINS in job.experiment.writes:
             self._check_gains_known()
-        self._check_readiness(job)
+        detunes = self._check_readiness(job)
+        if (job.evaluates or job.specific) and not detunes:
+            check_method(job.method, job.target.controller, bench.actuator.gains.kept)
 
     def _check_offer(self, job: Job) -> None:
         self._proposals.check_expiry()
@@ -135,13 +137,15 @@ class Requests:
         if self._points.latest is not None:
             self._points.latest.check_controller_matches()
 
-    def _check_readiness(self, job: Job) -> None:
+    def _check_readiness(self, job: Job) -> bool:
+        """True if the loop oscillates, and this job will detune it."""
         found = self._bench.readiness.obstacle()
         if found is None or isinstance(found, NotSteady):
-            return
+            return False
         if found.reason != Reason.OSCILLATING:
             raise found
         offer = self._proposals.offer if job.action == "apply" and not job.specific else None
         detunes = offer is not None and offer.proposal.method == detuning.METHOD
         if not (detunes or (job.automatic and self._bench.actuator.gains.kept)):
             raise self._proposals.with_detuning(found)
+        return True

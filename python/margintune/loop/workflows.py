@@ -20,8 +20,8 @@ from margintune.loop.gains.proposals import Offer, Proposals
 from margintune.loop.gains.schedule import Schedule
 from margintune.loop.requests import Job
 from margintune.loop.rig.actuator import unknown_gains
-from margintune.loop.rig.channels import same_gains
 from margintune.loop.rig.derivative_filter import FilterFinder
+from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.journal import Journal
 from margintune.loop.settings import Writes
 from margintune.loop.states import Step
@@ -134,13 +134,13 @@ class Workflows:
         return message
 
     def _roll_back(self, job: Job) -> Steps[str]:
-        previous = self._journal.memory.previous
+        previous, undone = self._journal.memory.previous, self._gains.kept
         assert previous is not None
         self._status.take(Step.ROLL_BACK, f"Writing {previous}")
         yield from self._actuator.write_gains(previous, "rollback", in_steps=True)
         self._actuator.commit(previous=None)
         self._proposals.withdraw()
-        self._schedule.assign(previous)
+        self._schedule.replace(undone or previous, previous)
         return f"Rolled back to {previous}"
 
     # The first half of a retune.
@@ -332,6 +332,7 @@ class Workflows:
             yield from self._actuator.write_gains(pid, "schedule", in_steps=True)
         except MargintuneError as error:
             self._port.tell(error.reason, f"The scheduled gains were not written. {error}")
+            self._schedule.retry_later()
         else:
             self._actuator.commit(previous=None)
             self._port.tell(Reason.GAINS_SCHEDULED, f"The setpoint calls for {pid}")

@@ -26,6 +26,8 @@ class BrokerError(MargintuneError):
 
 
 class Received(NamedTuple):
+    """A message from the broker."""
+
     topic: str
     payload: bytes
     retained: bool

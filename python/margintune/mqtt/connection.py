@@ -30,6 +30,8 @@ _QUICK_ACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
 class Will(NamedTuple):
+    """What the broker publishes if the connection ends without a goodbye."""
+
     topic: str
     payload: bytes
     retain: bool = False

@@ -41,6 +41,8 @@ _LONGEST_OVERRUN = 1.0  # seconds, for a fleet that talks faster than we read
 
 @dataclass
 class GatewayNews:
+    """One gateway's status, and its loops' retained messages."""
+
     online: bool = False
     cut_off: bool = False
     loops: dict[str, dict[str, Message]] = field(default_factory=dict)  # by name, then by topic

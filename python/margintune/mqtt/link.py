@@ -32,6 +32,8 @@ _PATIENCE = 3  # keepalives: for an answer, and of silence before we test our he
 
 
 class Listener(Protocol):
+    """What a `Link` tells its gateway."""
+
     def link_changed(self, up: bool) -> None: ...
 
     def message(self, topic: str, payload: bytes, retained: bool, now: float) -> None: ...
@@ -51,6 +53,8 @@ class _Phase(Enum):
 
 
 class Link:
+    """Keeps one gateway connected and subscribed."""
+
     def __init__(
         self,
         reactor: Reactor,

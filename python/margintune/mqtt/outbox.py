@@ -16,6 +16,8 @@ _encode = msgspec.json.Encoder(enc_hook=float).encode  # the hook is for numpy's
 
 
 class Outbox:
+    """Holds the retained messages, and the others while the broker is away."""
+
     def __init__(self, topics: Topics, loops: Iterable[str]) -> None:
         self.retained: dict[str, dict[str, Message]] = {loop: {} for loop in loops}
         self._topics = topics

@@ -13,6 +13,8 @@ _MORE = 0x80  # in a byte of the length: another follows
 
 
 class PacketReader:
+    """Cuts a stream of bytes into MQTT packets."""
+
     def __init__(self) -> None:
         self._unread = b""
         self._to_drop = 0

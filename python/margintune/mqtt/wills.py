@@ -10,6 +10,8 @@ from margintune.mqtt.reactor import Reactor
 
 
 class Wills:
+    """The last wills of a gateway's loops, by loop name."""
+
     def __init__(self, reactor: Reactor, broker: BrokerConfig) -> None:
         self._reactor, self._broker = reactor, broker
         self._armed: dict[str, Connection] = {}

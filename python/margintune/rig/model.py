@@ -26,6 +26,8 @@ _RESOLUTION = 1 / 128  # K
 
 @dataclass(frozen=True, slots=True)
 class RigSettings:
+    """How the simulated rig starts, and its sensors' faults."""
+
     seed: int = 0
     setpoint: float = 30.0  # °C
     pid: PID = POOR_GAINS

@@ -20,6 +20,8 @@ _SUBMIT_SECONDS = 10.0
 
 
 class LiveView:
+    """Answers from the gateway's memory and from the history."""
+
     def __init__(self, config: Config, gateway: Gateway, reactor: Reactor) -> None:
         self._config, self._gateway, self._reactor = config, gateway, reactor
         self._history = History(config.data_dir)

@@ -1,12 +1,14 @@
 """Where one loop's messages go: the broker, the history, the log and the web page.
 
 A request is on disk before anyone hears that it was accepted or has ended, so a crash cannot leave
-a client waiting. Messages that follow such a response wait with it, to keep their order.
+a client waiting. Messages that follow such a response wait with it, to keep their order. A disk
+that hangs holds them back only for a while.
 """
 
 import logging
 import time
 from collections import Counter, deque
+from typing import NamedTuple
 
 from margintune.messages import EventMessage, Message, Request, Response, StateMessage
 from margintune.mqtt.outbox import Outbox
@@ -19,15 +21,25 @@ from margintune.store.writer import Writer
 _log = logging.getLogger(__name__)
 
 _RECENT = 50
+_LONGEST_HOLD = 10.0  # seconds; an SD card may pause for several
+
+
+class _Held(NamedTuple):
+    """A response that waits for the disk, and the messages that came after it."""
+
+    until: float
+    messages: list[Message]
 
 
 class Reporter:
+    """Publishes, stores and logs one loop's messages, in order."""
+
     def __init__(self, loop: str, reactor: Reactor, outbox: Outbox, writer: Writer) -> None:
         self.recent: deque[EventMessage | Response] = deque(maxlen=_RECENT)
         self.responses: Counter[str] = Counter()  # by status
         self._loop, self._reactor, self._outbox, self._writer = loop, reactor, outbox, writer
         self._refusals = RateLimit()
-        self._held: list[list[Message]] = []  # each starts with a response that waits for the disk
+        self._held: deque[_Held] = deque()
         self._actions: dict[str | None, str] = {}  # of the running requests, by id
         self._step: tuple[str, str] | None = None  # the latest state, and its message
         self._progress: StateMessage | None = None  # within that step; it waits for a tick
@@ -47,7 +59,9 @@ class Reporter:
             _log.info("%s: %s: %s", self._loop, message.reason, message.message)
         self._enqueue(message)
 
-    def tick(self) -> None:
+    def tick(self, now: float) -> None:
+        while self._held and now >= self._held[0].until:
+            self._release(self._held[0])
         if self._progress is not None:
             self._enqueue(self._progress)
             self._progress = None
@@ -75,18 +89,20 @@ class Reporter:
         if refused:
             self.publish(response)
         else:
-            self._held.append([response])
-            self._writer.flush(lambda _: self._reactor.post(self._release))
+            self._held.append(held := _Held(time.monotonic() + _LONGEST_HOLD, [response]))
+            self._writer.flush(lambda _: self._reactor.post(lambda: self._release(held)))
 
     def _enqueue(self, message: Message) -> None:
         if self._held:
-            self._held[-1].append(message)
+            self._held[-1].messages.append(message)
         else:
             self._send(message)
 
-    def _release(self) -> None:
-        for message in self._held.pop(0):
-            self._send(message)
+    def _release(self, last: _Held) -> None:
+        """Send this one and all before it, unless that has been done."""
+        while any(held is last for held in self._held):
+            for message in self._held.popleft().messages:
+                self._send(message)
 
     def _send(self, message: Message) -> None:
         if isinstance(message, EventMessage | Response):

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from margintune._core import Panic
 from margintune.config import LoopConfig
 from margintune.errors import MargintuneError
 from margintune.loop.actions import (
@@ -52,6 +53,7 @@ from margintune.store.writer import Writer
 _log = logging.getLogger(__name__)
 
 _LONGEST_PAUSE = 60.0  # seconds between the restarts of a machine that keeps failing
+_DEFECTS = (Exception, Panic)
 
 
 class Surroundings(NamedTuple):
@@ -67,6 +69,8 @@ class Surroundings(NamedTuple):
 
 
 class Runner:
+    """Connects one loop to its rig's codec, the broker, the store and the worker."""
+
     def __init__(
         self, name: str, config: LoopConfig, past: Recovered, world: Surroundings, *, traced: bool
     ) -> None:
@@ -93,7 +97,7 @@ class Runner:
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         try:
             samples = self.codec.read(topic, payload, retained, now)
-        except Exception as error:
+        except _DEFECTS as error:
             self.reject(self._explain(error), now)
             return
         for sample in samples:
@@ -129,7 +133,7 @@ class Runner:
         if self._world.link.up:
             self._poll(now)
         self._handle(tick, now)
-        self.reporter.tick()
+        self.reporter.tick(now)
         if self._orphans and self._machine is not None and not self._machine.busy:
             self._fail_orphans()
 
@@ -145,7 +149,7 @@ class Runner:
     def _poll(self, now: float) -> None:
         try:
             samples, commands = self.codec.poll(now)
-        except Exception as error:
+        except _DEFECTS as error:
             self.reject(self._explain(error), now)
             return
         for command in commands:
@@ -171,7 +175,7 @@ class Runner:
             for action in actions:
                 if type(action) is not SetSetpoint:
                     self._carry_out(action, machine, event)
-        except Exception:
+        except _DEFECTS:
             self._break_down(now)
             return ()
         return actions
@@ -245,7 +249,7 @@ class Runner:
                 Response(id=id, status="failed", reason=Reason.INTERRUPTED, message=message)
             )
 
-    def _explain(self, error: Exception) -> str:
+    def _explain(self, error: BaseException) -> str:
         if isinstance(error, MargintuneError):
             return str(error)
         if not self._codec_has_failed:
@@ -268,7 +272,7 @@ class Runner:
     def _restart(self, now: float) -> None:
         try:
             self._machine = Loop(self._name, self._config, self._world.interlock, self._memory)
-        except Exception:
+        except _DEFECTS:
             self._break_down(now)
         if self._world.link.up:
             self._handle(LinkChanged(True), now)

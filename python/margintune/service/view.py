@@ -21,6 +21,8 @@ class TracePoint(NamedTuple):
 
 
 class ServiceView(Protocol):
+    """The loops' settings, messages, samples and history, and a way to send requests."""
+
     @property
     def gateway(self) -> str: ...
 

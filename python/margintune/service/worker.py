@@ -14,6 +14,8 @@ _Job = tuple[Callable[[], object], Callable[[object], None]]
 
 
 class Worker:
+    """The thread that fits and designs for all loops."""
+
     def __init__(self) -> None:
         self.busy_since: float | None = None
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()

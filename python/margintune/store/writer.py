@@ -18,7 +18,8 @@ _log = logging.getLogger(__name__)
 
 _LINGER_SECONDS = 60.0  # how long an entry that nobody waits for may stay in memory
 _RETRY_SECONDS = 10.0
-_MOST_ENTRIES, _MOST_RUNS = 2000, 4  # kept in memory while the disk fails
+_MOST_ENTRIES, _MOST_RUNS = 2000, 4  # kept in memory while the disk fails or hangs
+_HANG_SECONDS = 30.0  # a write that takes longer hangs
 
 
 @dataclass
@@ -27,9 +28,18 @@ class _Batch:
     entries: list[tuple[str, Entry]] = field(default_factory=list)
     callbacks: list[Callback] = field(default_factory=list)
 
+    def trim(self) -> None:
+        """Drop the oldest entries beyond the limits."""
+        runs = [entry for entry in self.entries if isinstance(entry[1], Run)]
+        small = [entry for entry in self.entries if not isinstance(entry[1], Run)]
+        if len(runs) > _MOST_RUNS:
+            _log.warning("%d runs are lost: the disk does not take them", len(runs) - _MOST_RUNS)
+        self.entries = runs[-_MOST_RUNS:] + small[-_MOST_ENTRIES:]
+
 
 class Writer:
-    """Its methods return at once. Callbacks come in order, on the writer's thread."""
+    """Its methods return at once. Callbacks come in order on the writer's thread, or at once
+    with an error while a write hangs."""
 
     def __init__(self, database: Database) -> None:
         self.busy_since: float | None = None
@@ -45,24 +55,33 @@ class Writer:
     def remember(self, loop: str, memory: Memory, then: Callback) -> None:
         with self._changed:
             self._batch.memories[loop] = memory
-            self.flush(then)
+        self.flush(then)
 
     def add(self, loop: str, entry: Entry, *, urgent: bool = True) -> None:
         with self._changed:
             self._batch.entries.append((loop, entry))
+            if self._hangs():
+                self._batch.trim()
             self._write_within(0.0 if urgent else _LINGER_SECONDS)
 
     def flush(self, then: Callback) -> None:
         """Call back once everything so far is on disk, or has failed to get there."""
         with self._changed:
-            self._batch.callbacks.append(then)
             self._write_within(0.0)
+            if not self._hangs():
+                self._batch.callbacks.append(then)
+                return
+        then("the disk does not answer")
 
     def close(self, timeout: float) -> None:
         with self._changed:
             self._closing = True
             self._write_within(0.0)
         self._thread.join(timeout)
+
+    def _hangs(self) -> bool:
+        since = self.busy_since
+        return since is not None and time.monotonic() - since > _HANG_SECONDS
 
     def _write_within(self, seconds: float) -> None:
         due = time.monotonic() + seconds
@@ -115,13 +134,10 @@ class Writer:
         return None
 
     def _keep_for_later(self, failed: _Batch) -> None:
-        runs = [entry for entry in failed.entries if isinstance(entry[1], Run)]
-        small = [entry for entry in failed.entries if not isinstance(entry[1], Run)]
-        if len(runs) > _MOST_RUNS:
-            _log.warning("%d runs are lost: the disk has no room", len(runs) - _MOST_RUNS)
+        failed.trim()
         with self._changed:
             self._batch.memories = failed.memories | self._batch.memories
-            self._batch.entries[:0] = runs[-_MOST_RUNS:] + small[-_MOST_ENTRIES:]
+            self._batch.entries[:0] = failed.entries
             self._write_within(_RETRY_SECONDS)
 
     def _report(self, error: str | None) -> None:

@@ -1,17 +1,19 @@
-"""The controller with the largest integral gain inside all three limits of a target."""
+"""The controller with the largest integral gain inside all the limits of a target."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+import msgspec
 import numpy as np
 
 from margintune._core.design import best_gains
 from margintune.errors import Infeasible, InvalidInput
 from margintune.pid import PID
 from margintune.plant import Plant
-from margintune.stability import OUT_OF_RANGE, Sampling, sampled_margins
-from margintune.target import Target
+from margintune.stability import OUT_OF_RANGE, Sampling, margins_of_each, sampled_margins
+from margintune.target import ALWAYS_SET, Target
+from margintune.target.objective import Objective
 from margintune.tuning.result import Tuning, weaknesses
 
 # How much of the target is kept on an outlier: at the defaults, 1.39, 15° and 5.3.
@@ -19,6 +21,7 @@ _OUTLIER_SHARE = 0.3
 # Delays to assume where a model has none, as shares of its shortest time constant. An unstable
 # plant may need one of the shorter.
 _ASSUMED_DELAYS = (0.1, 0.01, 0.001)
+_TIGHTENINGS = 14  # halvings of the range of Ms, which then is known to 0.01 %
 
 
 def design(
@@ -71,6 +74,36 @@ class _Problem:
         )
 
     def solve(self, share: float = 1.0) -> PID | None:
+        """The core's search knows three limits. Others are met by lowering that on Ms."""
+        pid = self._search(share)
+        if pid is None or share < 1.0 or self._meets_further_limits(pid):
+            return pid
+        best, low, high = None, 1.0, self.target.max_sensitivity
+        for _ in range(_TIGHTENINGS):
+            middle = (low + high) / 2.0
+            tighter = msgspec.structs.replace(self.target, max_sensitivity=middle)
+            pid = replace(self, target=tighter)._search(1.0)
+            if pid is not None and not self._meets_further_limits(pid):
+                high = middle
+            else:
+                best, low = pid or best, middle
+        if best is None:
+            names = ", ".join(each.key for each in self._further_limits)
+            raise Infeasible(f"no controller was found that meets {names} as well as the margins")
+        return best
+
+    @property
+    def _further_limits(self) -> dict[Objective, float]:
+        return {each: limit for each, limit in self.target.limits.items() if each not in ALWAYS_SET}
+
+    def _meets_further_limits(self, pid: PID) -> bool:
+        return all(
+            objective.shortfall(found, limit) <= 1.0
+            for objective, limit in self._further_limits.items()
+            for found in margins_of_each(self.plants, pid, self.sampling)
+        )
+
+    def _search(self, share: float) -> PID | None:
         groups = [
             (self.plants, self.limits(share)),
             (self.outliers, self.limits(share * _OUTLIER_SHARE)),

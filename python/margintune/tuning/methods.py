@@ -4,12 +4,13 @@ import difflib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from margintune.errors import InvalidInput
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.stability import Margins
-from margintune.target import Controller, Target
+from margintune.target import OBJECTIVES, Controller, Target
 from margintune.tuning import auto, classic, iptd, overshoot_trial, redesign, single_margin
 from margintune.tuning.result import Tuning
 
@@ -26,14 +27,15 @@ class Method:
     controllers: tuple[Controller, ...]
     reads: tuple[str, ...]
     design: Callable[..., Tuning]
-    needs_current: bool = False  # then `design` takes the gains in force after plant and target
+    # Set where `design` takes the gains in force after plant and target. Raises `InvalidInput`.
+    check_current: Callable[[PID], None] | None = None
 
 
 METHODS: Mapping[str, Method] = {
     "auto": Method(
         "largest integral gain within the gain margin, phase margin and Ms",
         ("pi", "pd", "pid"),
-        ("gain_margin", "phase_margin", "max_sensitivity", "max_noise_gain"),
+        (*(objective.key for objective in OBJECTIVES), "max_noise_gain"),
         auto.design,
     ),
     "iptd": Method(
@@ -74,7 +76,7 @@ METHODS: Mapping[str, Method] = {
         ("pi",),
         ("gain_margin",),
         redesign.design,
-        needs_current=True,
+        check_current=redesign.check_start,
     ),
     "simc": Method("Skogestad's rule, with the half rule", ("pi", "pid"), (), classic.design_simc),
     "imc": Method(
@@ -104,11 +106,13 @@ def tune(
     max_noise_gain: float | None = None,
     derivative_ratio: float | None = None,
     current: PID | None = None,
+    **limits: Any,
 ) -> Tuning:
     """Gains for a plant, with their true margins. A figure given as None takes its default.
 
     `max_noise_gain` limits |kc|·(1 + td/tf) for `auto`, `derivative_ratio` is Td/Ti for `iptd`,
-    and `current` holds the gains from which `redesign` starts.
+    and `current` holds the gains from which `redesign` starts. `limits` are further fields of
+    `Target`.
     Raises `Infeasible` when the method has no answer, or only an unstable one.
     """
     target = Target(
@@ -118,12 +122,13 @@ def tune(
         max_sensitivity=_DEFAULT.max_sensitivity if max_sensitivity is None else max_sensitivity,
         max_noise_gain=max_noise_gain,
         derivative_ratio=derivative_ratio,
+        **limits,
     )
     return run_method(method, plant, target, current)
 
 
-def check_method(name: str, controller: Controller) -> None:
-    """Raise `InvalidInput` unless the method exists and can give this kind of controller."""
+def check_method(name: str, controller: Controller, current: PID | None = None) -> None:
+    """Raise `InvalidInput` unless the method exists, and suits this controller and these gains."""
     if not isinstance(name, str) or name not in METHODS:
         close = difflib.get_close_matches(str(name).lower()[:40], METHODS, n=1)
         hint = f"did you mean {close[0]}?" if close else f"choose from {', '.join(METHODS)}"
@@ -132,6 +137,8 @@ def check_method(name: str, controller: Controller) -> None:
         raise InvalidInput(
             f"the method {name} gives a {' or '.join(controllers)} controller, not {controller!r}"
         )
+    if current is not None and (check_current := METHODS[name].check_current):
+        check_current(current)
 
 
 def run_method(name: str, plant: Plant, target: Target, current: PID | None = None) -> Tuning:
@@ -140,7 +147,7 @@ def run_method(name: str, plant: Plant, target: Target, current: PID | None = No
     if not isinstance(plant, Plant):
         raise InvalidInput(f"plant must be a Plant, not {type(plant).__name__}")
     method = METHODS[name]
-    if not method.needs_current:
+    if method.check_current is None:
         result = method.design(plant, target)
     elif isinstance(current, PID):
         result = method.design(plant, target, current)

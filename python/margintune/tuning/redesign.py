@@ -60,10 +60,14 @@ def near_target(found: Margins | MarginsMessage, target: Target) -> bool:
     )
 
 
-def choose(current: PID, measured: _Measured, model: Fopdt | None, gain_margin: float) -> Choice:
-    """Steps 4 and 5 for a wanted gain margin. Nothing here is checked for stability."""
+def check_start(current: PID) -> None:
     if current.td or not current.kc:
         raise InvalidInput(f"redesign starts from a P or PI controller, not from {current}")
+
+
+def choose(current: PID, measured: _Measured, model: Fopdt | None, gain_margin: float) -> Choice:
+    """Steps 4 and 5 for a wanted gain margin. Nothing here is checked for stability."""
+    check_start(current)
     phase_margin = wanted_phase_margin(gain_margin)
     usable = model is not None and model.tau > 0.0 and model.delay > 0.0
     imc = imc_pi(model, gain_margin) if model is not None and usable else None

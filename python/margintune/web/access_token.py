@@ -18,6 +18,8 @@ _LARGEST_FILE = 4096  # bytes
 
 
 class Token(NamedTuple):
+    """The secret, and where it came from."""
+
     secret: str
     place: str  # where an operator finds it
 

@@ -47,6 +47,8 @@ class Curve:
 
 @dataclass(frozen=True, slots=True)
 class Curves:
+    """The frequency and step responses of each set of gains, on shared axes."""
+
     frequency: Signal
     time: Signal | None
     loops: list[Curve]

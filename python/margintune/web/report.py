@@ -18,7 +18,7 @@ from margintune.pid import PID
 from margintune.record import Record
 from margintune.target import Target
 from margintune.web.curves import predict_curves
-from margintune.web.encoding import to_json
+from margintune.web.encoding import judged, to_json
 from margintune.web.signals import plotted_signals
 
 STATIC = Path(__file__).with_name("static")
@@ -52,8 +52,7 @@ def render(
         "model": model,
         "margins": margins,
         "gains": GainsMessage(active=pid, proposal=proposal),
-        "target": target,
-        "meets_target": margins is not None and target.met_by(margins),
+        **judged(target, margins),
         "curves": predict_curves(model, pid, proposal) if model else None,
     }
     return Template(_read("report.html")).substitute(

@@ -26,6 +26,8 @@ _GOODBYE_SECONDS = 1
 
 @dataclass(frozen=True, slots=True)
 class Site:
+    """Where the running page is found, and its token."""
+
     url: str
     token: str = field(repr=False)
 

@@ -7,9 +7,11 @@ from typing import TypeVar, get_args
 import msgspec
 import numpy as np
 
+from margintune.loop.experiments import EXPERIMENTS
 from margintune.messages import GainsMessage, MarginsMessage, Message, ModelMessage, RequestAction
 from margintune.service.view import ServiceView, TracePoint
 from margintune.web.curves import Curves, predict_curves
+from margintune.web.encoding import judged
 
 M = TypeVar("M", bound=Message)
 Json = dict[str, object]
@@ -44,6 +46,7 @@ def detail(view: ServiceView, loop: str, after: float | None) -> Json:
         **_summary(view, loop),
         "model": latest(view, loop, ModelMessage),
         "amplitude": settings.amplitude,
+        "experiments": {name: each.title for name, each in EXPERIMENTS.items()},
         "allowed": [action for action in get_args(RequestAction) if settings.allows(action)],
         "recent": [{"topic": m.topic} | msgspec.structs.asdict(m) for m in view.recent(loop)],
         "trace": _columns(points if news is None else news),
@@ -74,8 +77,7 @@ def _summary(view: ServiceView, loop: str) -> Json:
     return {
         "name": loop,
         "authority": settings.authority,
-        "target": settings.target,
-        "meets_target": isinstance(margins, MarginsMessage) and settings.target.met_by(margins),
+        **judged(settings.target, margins if isinstance(margins, MarginsMessage) else None),
         **{topic: retained.get(topic) for topic in ("state", "margins", "gains", "health")},
     }
 

@@ -1,5 +1,6 @@
 //! Builds `margintune._core`, with one Python submodule for each area of the core.
 
+use pyo3::panic::PanicException;
 use pyo3::prelude::*;
 
 mod design;
@@ -25,6 +26,8 @@ const AREAS: &[(&str, Register)] = &[
 #[pymodule]
 fn _core(root: &Bound<'_, PyModule>) -> PyResult<()> {
     let py = root.py();
+    // It derives from BaseException, so Python code can catch it only by this name.
+    root.add("Panic", py.get_type::<PanicException>())?;
     // A native submodule can be imported by name only once `sys.modules` lists it.
     let imported = py.import("sys")?.getattr("modules")?;
     for (name, register) in AREAS {

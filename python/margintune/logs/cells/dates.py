@@ -25,6 +25,8 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
+    """A column of dates or clock times, in seconds."""
+
     seconds: Signal  # from 1970, or from midnight without dates; NaN where unreadable
     # The orders that the dates may be in, each with the days from its reading to the one used.
     orders: dict[DateOrder, float]

@@ -38,6 +38,8 @@ _SPELLINGS = {mark: _spelling(*separators) for mark, separators in _SEPARATORS.i
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
+    """A column's values, which of its cells were empty, and the unit in them."""
+
     values: Signal  # NaN where a cell holds no number
     empty: Mask
     unit: str  # as written in the cells

@@ -21,6 +21,8 @@ _SAMPLE_CELLS = 200
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column's heading and cells, packed in blocks of text."""
+
     heading: Heading
     number: int | None  # from 1; None for a historian's tag
     blocks: list[str]  # runs of cells, joined by line feeds
@@ -47,6 +49,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Columns of equal length, and the file's line for each row."""
+
     columns: list[Column]
     lines: Lines
     header_fault: str = ""  # why what looks like a header was not used

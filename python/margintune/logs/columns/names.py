@@ -79,6 +79,8 @@ def _plain(text: str) -> str:
 
 @dataclass(frozen=True)
 class Heading:
+    """A column's header, split into its name and its unit."""
+
     text: str = ""  # as in the file
     name: str = ""  # without the unit
     unit: str = ""  # in lower case

@@ -19,6 +19,8 @@ from margintune.reasons import Reason
 
 @dataclass(frozen=True, eq=False)
 class Signals:
+    """The columns that are the loop's signals, their clocks, and those left over."""
+
     roles: Roles
     clocks: dict[Role, Clock]
     others: list[Column]

@@ -28,6 +28,8 @@ _FEWEST_UNNAMED = 20  # rows that must rise before a column without a name is ta
 
 @dataclass(frozen=True, eq=False)
 class Clock:
+    """A table's times in seconds, and how they were read."""
+
     seconds: Signal  # of each row; NaN where unreadable
     description: str
     column: Column | None = None

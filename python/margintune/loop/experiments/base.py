@@ -22,6 +22,7 @@ class Experiment(ABC):
     """Excites the closed loop, and ends with an `Assessment` of the gains in force."""
 
     source: ClassVar[Source]  # its name in margins and in the history
+    title: ClassVar[str]  # on the web page
     writes: ClassVar[Writes]  # anything else is refused; gains are put back after `run`
     method: ClassVar[str | None] = None  # the tuning method for which it sets `own_gains`
 

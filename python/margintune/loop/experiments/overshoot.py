@@ -33,6 +33,7 @@ class OvershootExperiment(Experiment):
     """Setpoint steps under P-only control, with the gain adjusted until they overshoot enough."""
 
     source = method = "overshoot"
+    title = "Setpoint overshoot test"
     writes = Writes.SETPOINT | Writes.GAINS
 
     def run(self) -> Steps[Assessment]:

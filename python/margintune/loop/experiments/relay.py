@@ -44,6 +44,7 @@ class RelayExperiment(Experiment):
     """Relay cycles near each crossover, then square waves until the intervals are narrow."""
 
     source = "relay"
+    title = "Relay test"
     writes = Writes.SETPOINT
 
     def run(self) -> Steps[Assessment]:

@@ -56,7 +56,9 @@ class SetpointTest:
 
     @property
     def can_shrink(self) -> bool:
-        return len(self._sizes) > 1
+        """A rig that rounds may not take less than half of a size that it has reported."""
+        rounded = self._bench.actuator.setpoint.least_rounded
+        return len(self._sizes) > 1 and self._sizes[1] > rounded / 2.0
 
     @property
     def time_left(self) -> float:
@@ -114,6 +116,7 @@ class SetpointTest:
             self._sensor.check(sample, pv)
             crowded = self._excursion.crowded(pv)
             saturated = self._saturation.saturated(sample.out)
+            crowded |= self._is_rounded_too_far(sample.sp)
         except Refused as refusal:
             raise self.fail(refusal) from None
         self.deviation = pv - self.baseline.level
@@ -125,6 +128,19 @@ class SetpointTest:
             del self._sizes[0]
             self._shrunk_at = self._moves
             self.move(self.side)
+
+    def _is_rounded_too_far(self, reported: float) -> bool:
+        channel, size = self._bench.actuator.setpoint, abs(reported - self.setpoint)
+        most = self._bench.settings.excursion
+        if size <= most or channel.same(size, most) or not channel.settled:
+            return False
+        if not self.can_shrink and self._moves > self._shrunk_at:
+            raise Refused(
+                f"The rig rounds the test's setpoint to {reported:g}, which is beyond the "
+                f"amplitude. Raise amplitude to {size:g}, or set commands.setpoint_step",
+                reason=Reason.BOUNDS,
+            )
+        return True
 
     def _signal_to_spare(self) -> bool:
         """The fit copes better with some saturation than with too little signal."""

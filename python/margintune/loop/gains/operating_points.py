@@ -10,7 +10,7 @@ from margintune.errors import MargintuneError
 from margintune.loop.bench import Bench
 from margintune.loop.memory import Region
 from margintune.loop.monitor.health import HealthMonitor
-from margintune.loop.rig.channels import same_gains
+from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.journal import Journal
 from margintune.messages import MarginsMessage
 
@@ -55,17 +55,16 @@ class OperatingPoints:
     def learn(self, found: Assessment, side: int) -> None:
         """Store and publish a new model, in place of those that it covers."""
         known = self._journal.memory.regions
-        replaced = [old for old in known if self._covers(old, side)]
+        others = [old for old in known if not self._covers(old, side)]
         region = Region(
             setpoint=self._setpoint,
             side=side,
             time=self._port.unix_time,
             source=found.source,
             measurement=_abridged(found.measurement),
-            gains=next((old.gains for old in replaced if old.gains), None),
         )
         self._journal.update(
-            regions=(region, *(old for old in known if old not in replaced))[:_MOST_REGIONS],
+            regions=(region, *others)[:_MOST_REGIONS],
             margins=found.margins or self.margins,
             model=found.model,
         )
@@ -79,11 +78,11 @@ class OperatingPoints:
         """The models that new gains must suit, this one first."""
         if self._settings.regions.schedule:
             return [here]
-        return [here, *(r.measurement for r in self.current() if not self._covers(r, side))]
+        return [here, *(r.measurement for r in self._current() if not self._covers(r, side))]
 
     def here(self) -> Region | None:
         side = self.side()
-        return next((region for region in self.current() if self._covers(region, side)), None)
+        return next((region for region in self._current() if self._covers(region, side)), None)
 
     def restate_margins(self) -> None:
         """Start to publish the margins of the gains now in force, if the last were for others."""
@@ -104,7 +103,7 @@ class OperatingPoints:
         work = partial(margins_message, model, pid, region.source, region.time, region.setpoint)
         self._tasks.submit(work, publish)
 
-    def current(self) -> list[Region]:
+    def _current(self) -> list[Region]:
         now, max_age = self._port.unix_time, self._settings.regions.max_age
         return [region for region in self._journal.memory.regions if now - region.time <= max_age]
 

@@ -28,14 +28,20 @@ class AutoRetuner:
 
     def start(self) -> None:
         """Call once the time is known."""
-        self._runs = [self._monotonic(time) for time in self._journal.memory.automatic_runs]
-        self._since = self._runs[-1] if self._runs else self._port.now
+        memory = self._journal.memory
+        self._runs = [self._monotonic(time) for time in memory.automatic_runs]
+        start = memory.interval_start or max(memory.automatic_runs, default=None)
+        if start is None or start > self._port.unix_time:
+            self._begin_interval()
+        else:
+            self._since = self._monotonic(start)
 
     def measured(self, margins: MarginsMessage) -> None:
         self._drifted = self._settings.on_drift and self._target.shortfall(margins) > _DRIFT
 
     def retuned(self) -> None:
-        self._since, self._drifted = self._port.now, False
+        self._drifted = False
+        self._begin_interval()
 
     def due(self, tick: Tick, oscillating: bool) -> Reason | None:
         """The reason to start now, if there is one."""
@@ -63,6 +69,11 @@ class AutoRetuner:
         port.tell(cause, f"{_CAUSES[cause]}: retuning")
         id = f"auto-{port.unix_time:.0f}-{self._journal.memory.revision}"
         return Request(id=id, action="retune")
+
+    def _begin_interval(self) -> None:
+        self._since = self._port.now
+        if self._settings.every is not None:
+            self._journal.update(interval_start=self._port.unix_time)
 
     def _monotonic(self, unix_time: float) -> float:
         return self._port.now - max(self._port.unix_time - unix_time, 0.0)

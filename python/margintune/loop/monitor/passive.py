@@ -76,7 +76,9 @@ class PassiveTest:
             return False
         # A response that is not over yet may still hide a slow mode, and with it the crossover.
         seen = float(np.ptp(found.record.time)) * (margins.gain_crossover or np.inf)
-        return seen >= np.pi and margins.setpoint == self._setpoint.kept
+        return seen >= np.pi and self._setpoint.same(
+            margins.setpoint or 0.0, self._setpoint.kept or 0.0
+        )
 
     def _publish(self, found: Assessment) -> None:
         settings, model, side = self._settings, found.measurement, self._points.side()

@@ -12,10 +12,14 @@ from margintune.loop.gains.schedule import Schedule
 from margintune.loop.monitor.health import HealthMonitor
 from margintune.loop.monitor.passive import PassiveTest
 from margintune.messages import HealthMessage
+from margintune.pid import PID
 from margintune.reasons import Reason
 from margintune.record import Sample
 
 _HEALTH_EVERY = 10.0  # seconds, while nothing changes
+# Someone else's changes of the gains are recorded at once, a few in a row. After that the latest is
+# recorded once in an interval, so that gains which never stop changing cannot wear the disk.
+_CHANGES_AT_ONCE, _CHANGE_INTERVAL = 10, 60.0  # the interval in seconds
 
 
 class Watch:
@@ -35,8 +39,15 @@ class Watch:
         self._points, self._proposals, self._schedule = points, proposals, schedule
         self._passive = passive
         self._recorded = bench.actuator.gains.seen  # the gains as the history has them
+        self._unrecorded = False  # someone else has changed them since
+        self._quota_full_at = -math.inf
         self._published: HealthMessage | None = None
         self._health_due = -math.inf
+
+    @property
+    def up_to_date(self) -> bool:
+        """Whether every change of the gains has been recorded."""
+        return not self._unrecorded
 
     def take(self, sample: Sample) -> bool:
         """False for a sample that is dropped. Every sample passes here, so it must be quick."""
@@ -57,7 +68,7 @@ class Watch:
 
         if actuator.observe_setpoint(sample.sp):
             self._on_operators_setpoint()
-        by_operator = actuator.gains.observe_report(sample.gains)
+        by_operator = actuator.gains.observe(sample.gains)
         if actuator.gains.seen is not self._recorded:
             self._on_gains(by_operator)
         return True
@@ -89,28 +100,43 @@ class Watch:
 
     def _on_operators_setpoint(self) -> None:
         if self._tasks.request_id is not None:
-            message = f"An operator has set the setpoint to {self._actuator.setpoint.kept:g}"
+            message = f"An operator has set the setpoint to {self._actuator.setpoint.seen:g}"
             self._tasks.interrupt_test(Reason.OPERATOR_CHANGE, message)
         else:
             self._passive.begin()
         self._actuator.follow_operator()
         self._proposals.check_expiry()
-        self._schedule.setpoint_moved()
 
     def _on_gains(self, by_operator: bool) -> None:
-        actuator = self._actuator
-        old, new = self._recorded, actuator.gains.seen
-        if new is None or actuator.gains.pending:
+        new, now, was_held = self._actuator.gains.seen, self._port.now, self._unrecorded
+        if by_operator:
+            self._unrecorded = True
+            self._tasks.interrupt(Reason.OPERATOR_CHANGE, f"An operator has set the gains to {new}")
+            self._forget_samples()
+        if new is None or self._actuator.gains.pending:
             return
-        self._recorded = new
-        if new == old:
+        if self._unrecorded and self._tasks.running is None:
+            if self._quota_full_at - now > (_CHANGES_AT_ONCE - 1) * _CHANGE_INTERVAL:
+                return
+            self._quota_full_at = max(self._quota_full_at, now) + _CHANGE_INTERVAL
+        old, self._recorded = self._recorded, new
+        by_operator, self._unrecorded = self._unrecorded, False
+        if new == old and not by_operator:
             return
         self._proposals.set_active(new)
         if old is not None and not by_operator and old == replace(new, tf=0.0):
             return  # we have learnt of the filter, and nothing has changed on the rig
+        if not was_held:  # gains that keep changing are part of the loop whose health is judged
+            self._health.restart()
+            self._forget_samples()
+        self._record(old, new, by_operator)
+
+    def _forget_samples(self) -> None:
         self._passive.cancel()
-        self._health.restart()
         self._samples.mark_controller_change(since_latest=True)
+
+    def _record(self, old: PID | None, new: PID, by_operator: bool) -> None:
+        actuator = self._actuator
         if by_operator:
             actuator.follow_operator()
         if old is None or by_operator:
@@ -127,7 +153,6 @@ class Watch:
             )
         )
         if by_operator:
-            self._tasks.interrupt(Reason.OPERATOR_CHANGE, f"An operator has set the gains to {new}")
             self._schedule.assign(new)
             self._proposals.check_expiry()
             self._points.restate_margins()

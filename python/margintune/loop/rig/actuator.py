@@ -15,9 +15,10 @@ from margintune.errors import Refused
 from margintune.loop.actions import ArmWill, DisarmWill, SetSetpoint, WriteGains
 from margintune.loop.memory import Intent
 from margintune.loop.rig import bounds
-from margintune.loop.rig.channels import GainsChannel, SetpointChannel
+from margintune.loop.rig.gains_channel import GainsChannel
 from margintune.loop.rig.journal import Journal
 from margintune.loop.rig.samples import Samples
+from margintune.loop.rig.setpoint_channel import SetpointChannel
 from margintune.loop.safety import amplitude
 from margintune.loop.settings import LoopSettings, Writes
 from margintune.loop.states import Status, Step
@@ -27,7 +28,9 @@ from margintune.reasons import Reason
 
 _WILL_TIMEOUT = 15.0  # seconds for the will's own connection to be made
 
-SETPOINT_IGNORED = "The rig does not follow the setpoint commands"
+SETPOINT_IGNORED = (
+    "The rig does not follow the setpoint commands. If it rounds them, set commands.setpoint_step"
+)
 
 
 class Actuator:
@@ -82,6 +85,7 @@ class Actuator:
         kept, intent = self.setpoint.kept, self._journal.memory.intent
         assert kept is not None
         if intent is None or not intent.levels:
+            self.setpoint.begin_test()
             levels = amplitude.levels(kept, self._settings)
             yield from self._journal.update_durably(intent=self._intent(levels=levels))
         if self._will != kept:
@@ -174,9 +178,6 @@ class Actuator:
         self.end_test()
         return True
 
-    def abandon_test(self) -> None:
-        self.testing = False
-
     def send_commands(self) -> None:
         """Send what is due: a new command, or the repeat of one that has had no echo."""
         port = self._port
@@ -208,8 +209,8 @@ class Actuator:
         self.heard = True
         if self.setpoint.observe(value):
             return True
-        if self.testing and value != self.setpoint.kept:
-            self._note_rounded_level()
+        if self.testing:
+            self._note_echo()
         return False
 
     def follow_operator(self) -> None:
@@ -269,17 +270,16 @@ class Actuator:
             self._journal.update(intent=self._intent(trials=(step,)))
         gains.command(step, always=True)
 
-    def _note_rounded_level(self) -> None:
-        """Add a level as the rig has rounded it, so that a restart knows it for ours."""
-        intent, seen = self._journal.memory.intent, self.setpoint.seen
-        if intent is None or seen is None or self.setpoint.pending or seen == intent.setpoint:
-            return
-        if all(abs(seen - level) > 1e-4 * self._settings.excursion for level in intent.levels):
-            self._journal.update(intent=self._intent(levels=(*intent.levels, seen)))
+    def _note_echo(self) -> None:
+        """Journal how the rig reports our levels, so that a restart knows them for ours."""
+        intent, setpoint = self._journal.memory.intent, self.setpoint
+        learnt = (setpoint.max_rounding, setpoint.rest_samples)
+        if intent is not None and learnt != (intent.max_rounding, intent.rest_samples):
+            self._journal.update(intent=self._intent())
 
     def _adopt(self, intent: Intent) -> None:
         """Take up what a process that died has left unfinished."""
-        self.setpoint.adopt(intent.setpoint, intent.levels)
+        self.setpoint.adopt(intent)
         if intent.gains is not None and intent.trials:
             self.gains.adopt(intent.gains, intent.trials)
             self.gains_cause = Reason.ROLLED_BACK
@@ -299,6 +299,8 @@ class Actuator:
             levels=levels or (old.levels if old else ()),
             gains=self.gains.kept,
             trials=(*(old.trials if old and keep_trials else ()), *trials),
+            max_rounding=self.setpoint.max_rounding,
+            rest_samples=self.setpoint.rest_samples,
         )
 
 

@@ -11,7 +11,7 @@ from margintune.analysis import Measurement
 from margintune.errors import Refused
 from margintune.identify.controller import check_controller
 from margintune.loop.rig.actuator import Actuator
-from margintune.loop.rig.channels import same_gains
+from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.samples import Samples
 from margintune.loop.settings import LoopSettings
 from margintune.loop.tasks import Steps, Tasks

@@ -5,7 +5,7 @@ import msgspec
 from margintune.errors import Refused
 from margintune.loop.actions import Remember
 from margintune.loop.events import Remembered
-from margintune.loop.memory import Memory
+from margintune.loop.memory import Memory, upgraded
 from margintune.loop.tasks import Port, Steps, Tasks
 from margintune.reasons import Reason
 
@@ -16,7 +16,7 @@ class Journal:
     """Owns the `Memory`. Each field of that is updated by one other part, which it names."""
 
     def __init__(self, port: Port, tasks: Tasks, memory: Memory) -> None:
-        self.memory = memory
+        self.memory = upgraded(memory)
         self._port, self._tasks = port, tasks
         self._stored = Remembered(memory.revision)
 
@@ -36,4 +36,5 @@ class Journal:
             raise Refused(f"The journal cannot be written: {error}", reason=Reason.STORE_FAILED)
 
     def confirm(self, stored: Remembered) -> None:
-        self._stored = stored
+        if stored.revision >= self._stored.revision:
+            self._stored = stored

@@ -19,6 +19,7 @@ from margintune.reasons import Reason
 from margintune.record import Record, Signal
 
 _MOST_WANDER, _MOST_OFFSET = 0.35, 0.5  # shares of the test's size
+_STILL_SETPOINT = 1e-4  # likewise; a setpoint that follows through a lag never quite stops
 _HARMLESS_CYCLE = 0.2  # share of the amplitude; a sensor's last digit alone can cycle this much
 _WIDE_SWING = 1.5  # amplitudes
 _LOOKS_PER_WINDOW = 8
@@ -169,7 +170,7 @@ def _check_actuator(
 
 def _check_rest(record: Record, baseline: Baseline, pid: PID | None, size: float) -> None:
     assert record.setpoint is not None
-    if np.ptp(record.setpoint[-baseline.samples :]) > 0.0:
+    if np.ptp(record.setpoint[-baseline.samples :]) > _STILL_SETPOINT * size:
         raise NotSteady("The setpoint has just changed")
     if baseline.wander > _MOST_WANDER * size:
         raise NotSteady(f"The measurement still moves by {baseline.wander:.2g}")

@@ -37,6 +37,8 @@ class _Field(NamedTuple):
 
 
 class MappedCodec:
+    """Joins a rig's separately published values into samples."""
+
     def __init__(self, loop: LoopConfig) -> None:
         required = loop.places()
         places = required | loop.optional_places()

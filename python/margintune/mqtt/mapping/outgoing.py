@@ -42,6 +42,8 @@ def gain_readings(loop: LoopConfig, pid: PID, echo: GainEcho) -> dict[str, float
 
 
 class Commander:
+    """Turns a setpoint or gains into one rig's MQTT commands."""
+
     def __init__(self, loop: LoopConfig, echo: GainEcho) -> None:
         self._loop, self._echo = loop, echo
         self._setpoint = loop.commands.setpoint()

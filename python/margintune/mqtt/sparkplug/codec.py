@@ -24,6 +24,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between requests for a rebir
 
 
 class SparkplugCodec:
+    """Reads samples from one edge node's metrics, and writes commands to them."""
+
     def __init__(self, loop: LoopConfig, node: SparkplugConfig) -> None:
         # `seq` counts the messages of all the node's devices, so we must hear them all.
         self.topics = [node.topic(verb) for verb in ("NBIRTH", "NDATA", "NDEATH")]

@@ -74,6 +74,8 @@ _Payload = _payload_class()
 
 
 class Metric(NamedTuple):
+    """One value, known by its name or its alias."""
+
     name: str | None
     alias: int | None = None
     datatype: int = 0  # 0: as the birth said
@@ -94,6 +96,8 @@ REBIRTH = Metric("Node Control/Rebirth", datatype=BOOLEAN, raw=True)
 
 
 class Payload(NamedTuple):
+    """One message's metrics, with its sequence number and time."""
+
     seq: int | None
     time: float | None
     metrics: list[Metric]

@@ -91,12 +91,12 @@ function loopView(main, name) {
   }
 
   function showLoop(loop) {
-    const { state, target, meets_target } = loop;
+    const { state, limits, meets_target } = loop;
     const measured = {
       margins: loop.margins,
       gains: loop.gains,
       model: loop.model,
-      target,
+      limits,
       meets_target,
     };
     const age = loop.margins?.time == null ? null : ago(loop.now - loop.margins.time);

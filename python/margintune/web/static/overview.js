@@ -43,19 +43,19 @@ function sparkline(sketch) {
 }
 
 function glance(loop, now) {
-  const { margins, health, target } = loop;
+  const { margins, health, limits } = loop;
   const tile = (kind) =>
     el(
       "div",
       {},
       el("span", { class: "muted small" }, kind.name),
       el("strong", {}, marginText(margins, kind)),
-      el("span", { class: "muted small" }, targetText(target, kind)),
+      el("span", { class: "muted small" }, targetText(kind)),
     );
   return [
     el("div", { class: "head" }, el("h2", {}, loop.name), statePill(loop.state)),
     sparkline(loop.sketch),
-    el("div", { class: "tiles" }, MARGINS.map(tile)),
+    el("div", { class: "tiles" }, limits.map(tile)),
     el(
       "div",
       { class: "pills" },

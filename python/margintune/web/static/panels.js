@@ -8,11 +8,11 @@ const SOURCES = {
   log: "the log",
 };
 
-// `origin` is the value at the edge of instability, or for Ms the best there is.
+// The figures in tables of margins. The limits of a target come from the service.
 const MARGINS = [
-  { field: "gain_margin", name: "Gain margin", unit: "", origin: 1, least: true },
-  { field: "phase_margin", name: "Phase margin", unit: "°", origin: 0, least: true },
-  { field: "max_sensitivity", name: "Peak sensitivity", unit: "", origin: 1, least: false },
+  { field: "gain_margin", name: "Gain margin", unit: "", least: true },
+  { field: "phase_margin", name: "Phase margin", unit: "°", least: true },
+  { field: "max_sensitivity", name: "Peak sensitivity", unit: "", least: false },
 ];
 
 function marginText(margins, { field, unit, least }) {
@@ -25,8 +25,7 @@ const marginCells = (margins) =>
     ? ["unstable", NOTHING, NOTHING]
     : MARGINS.map((kind) => marginText(margins, kind));
 
-const targetText = (target, { field, unit, least }) =>
-  `${least ? "≥" : "≤"} ${figure(target[field], unit)}`;
+const targetText = ({ limit, unit, least }) => `${least ? "≥" : "≤"} ${figure(limit, unit)}`;
 
 const areOutdated = ({ margins, gains }) =>
   Boolean(margins?.pid && gains?.active && !sameGains(margins.pid, gains.active));
@@ -43,13 +42,14 @@ function intervalText([low, high], unit) {
   return `95 %: ${figure(low, unit)} ${high == null ? "or more" : `to ${figure(high, unit)}`}`;
 }
 
-function gauge(margins, target, kind) {
-  const { field, origin, least } = kind;
+/** `origin` is the value at the edge of instability, or for Ms the best there is. */
+function gauge(margins, kind) {
+  const { field, origin, least, limit } = kind;
   const value = margins[field] ?? Infinity;
   const interval = margins[`${field}_interval`] ?? [null, null];
   const end =
     origin +
-    Math.max(2 * (target[field] - origin), Number.isFinite(value) ? 1.2 * (value - origin) : 0);
+    Math.max(2 * (limit - origin), Number.isFinite(value) ? 1.2 * (value - origin) : 0);
   const share = (x) => 100 * Math.min(Math.max((x - origin) / (end - origin), 0), 1);
   const span = (name, from, to) =>
     el("span", { class: name, style: { left: `${share(from)}%`, right: `${100 - share(to)}%` } });
@@ -65,7 +65,7 @@ function gauge(margins, target, kind) {
     el(
       "div",
       { class: "track", "aria-hidden": "true" },
-      least ? span("wanted", target[field], end) : span("wanted", origin, target[field]),
+      least ? span("wanted", limit, end) : span("wanted", origin, limit),
       interval.some((bound) => bound != null) &&
         span("interval", interval[0] ?? origin, interval[1] ?? end),
       el("span", { class: "value", style: { left: `${share(value)}%` } }),
@@ -74,13 +74,13 @@ function gauge(margins, target, kind) {
       "div",
       { class: "row muted small" },
       el("span", {}, intervalText(interval, kind.unit)),
-      el("span", {}, `Target ${targetText(target, kind)}`),
+      el("span", {}, `Target ${targetText(kind)}`),
     ),
   );
 }
 
 function marginsPanel(loop, age) {
-  const { margins, target } = loop;
+  const { margins, limits } = loop;
   if (!margins)
     return empty(
       loop.model
@@ -106,12 +106,12 @@ function marginsPanel(loop, age) {
       el("p", { class: "notice bad" }, "The loop is unstable, so it has no margins."),
       origin,
     ];
-  const isShort = ({ field, least }) =>
+  const isShort = ({ field, least, limit }) =>
     margins[field] != null &&
-    (least ? margins[field] < target[field] : margins[field] > target[field]);
+    (least ? margins[field] < limit : margins[field] > limit);
   return [
     outdated,
-    MARGINS.map((kind) => gauge(margins, target, kind)),
+    limits.map((kind) => gauge(margins, kind)),
     figures([
       margins.gain_margin_lower != null && ["Lower gain margin", figure(margins.gain_margin_lower)],
       ["Delay margin", margins.delay_margin == null ? "∞" : figure(margins.delay_margin, " s")],
@@ -119,7 +119,7 @@ function marginsPanel(loop, age) {
       ["Phase crossover", figure(margins.phase_crossover, " rad/s")],
     ]),
     loop.meets_target &&
-      MARGINS.some(isShort) &&
+      limits.some(isShort) &&
       note("A figure this close to its target counts as met."),
     origin,
   ];

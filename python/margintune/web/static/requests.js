@@ -81,6 +81,9 @@ function confirmRequest(action, loop, onResponse) {
   const part = (id) => document.getElementById(id);
   const [dialog, form] = [part("confirm"), part("confirm").querySelector("form")];
   const tests = action === "evaluate" || action === "retune";
+  form.experiment.replaceChildren(
+    ...Object.entries(loop.experiments).map(([value, title]) => el("option", { value }, title)),
+  );
   form.reset();
   part("confirm-title").textContent = `${ACTIONS[action]} ${loop.name}?`;
   part("confirm-effect").textContent = effectOf(action, loop);

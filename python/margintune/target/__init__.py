@@ -1,4 +1,7 @@
-"""What a design should achieve."""
+"""What a design should achieve.
+
+A new limit is an `Objective` in its own file, named in `OBJECTIVES` and as a field of `Target`.
+"""
 
 import math
 from typing import Literal, Protocol
@@ -6,11 +9,15 @@ from typing import Literal, Protocol
 import msgspec
 
 from margintune import checks
-from margintune.errors import InvalidInput
+from margintune.target.margins import GAIN_MARGIN, MAX_SENSITIVITY, PHASE_MARGIN
+from margintune.target.objective import Objective
 
 Controller = Literal["pi", "pd", "pid"]
 
-_TOLERANCE = 1.05
+ALWAYS_SET = (GAIN_MARGIN, PHASE_MARGIN, MAX_SENSITIVITY)
+OBJECTIVES: tuple[Objective, ...] = (*ALWAYS_SET,)
+
+_TOLERANCE = 1.05  # a factor; about what a measured margin may be off by
 
 
 class Robustness(Protocol):
@@ -37,25 +44,26 @@ class Target(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     max_noise_gain: float | None = None  # of |kc|·(1 + td/tf), for the method `auto`
 
     def __post_init__(self) -> None:
-        checks.above("gain_margin", self.gain_margin, 1.0)
-        checks.above("max_sensitivity", self.max_sensitivity, 1.0)
-        if checks.above("phase_margin", self.phase_margin) >= 180.0:
-            raise InvalidInput(f"phase_margin must be below 180, not {self.phase_margin:g}")
+        for objective in OBJECTIVES:
+            limit = getattr(self, objective.key)
+            if limit is not None or objective in ALWAYS_SET:
+                objective.check(limit)
         if self.derivative_ratio is not None:
             checks.at_least("derivative_ratio", self.derivative_ratio)
         if self.max_noise_gain is not None:
             checks.above("max_noise_gain", self.max_noise_gain)
 
+    @property
+    def limits(self) -> dict[Objective, float]:
+        """The limits that are set."""
+        values = {objective: getattr(self, objective.key) for objective in OBJECTIVES}
+        return {objective: limit for objective, limit in values.items() if limit is not None}
+
     def shortfall(self, margins: Robustness) -> float:
         """The largest factor by which a figure misses its limit: 1 inside, infinite if unstable."""
         if not margins.stable:
             return math.inf
-        factors = [1.0, (margins.max_sensitivity or 0.0) / self.max_sensitivity]
-        if margins.gain_margin is not None:
-            factors.append(self.gain_margin / margins.gain_margin)
-        if margins.phase_margin is not None:
-            factors.append(self.phase_margin / max(abs(margins.phase_margin), 1e-9))
-        return max(factors)
+        return max(1.0, *(each.shortfall(margins, limit) for each, limit in self.limits.items()))
 
     def met_by(self, margins: Robustness) -> bool:
         """Whether measured margins are inside the limits, give or take a measurement's error."""

@@ -1,0 +1,32 @@
+"""One limit of a target."""
+
+import math
+from dataclasses import dataclass
+
+from margintune import checks
+from margintune.errors import InvalidInput
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class Objective:
+    """A limit on one figure of a loop's margins. Design, verification and the page judge by it."""
+
+    key: str  # in `Target`, the configuration, requests and flags
+    figure: str  # the field of `Margins` that it limits; None there is infinite or undefined
+    name: str
+    unit: str = ""  # as it follows a number
+    metavar: str  # in `--help`
+    least: bool  # the figure must be at least the limit, or else at most
+    above: float  # a limit must lie between these
+    below: float = math.inf
+
+    def check(self, limit: float) -> None:
+        if checks.above(self.key, limit, self.above) >= self.below:
+            raise InvalidInput(f"{self.key} must be below {self.below:g}, not {limit:g}")
+
+    def shortfall(self, margins: object, limit: float) -> float:
+        """The factor by which a stable loop misses the limit: 1 or less inside it."""
+        value: float | None = getattr(margins, self.figure)
+        if value is None:
+            return 1.0
+        return limit / max(abs(value), 1e-300) if self.least else abs(value) / limit
