@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from margintune.config import LoopConfig
@@ -111,3 +112,32 @@ def test_a_step_that_is_too_coarse_for_the_amplitude_names_the_setting(amplitude
     response = world.ask("evaluate")
     assert (response.reason, come_to_rest(world)) == (reason, 32.0)
     assert "setpoint_step" in response.message
+
+
+@pytest.mark.parametrize("after", [5, 70, 130])
+def test_a_ramp_that_halts_for_a_while_is_still_ours(after):
+    rig = rig_of("ramp")
+    rig.send("evaluate")
+    rig.reach("testing_gain_margin").run(after)
+    advance, rig.path.advance = rig.path.advance, lambda: rig.setpoint
+    rig.run(100).path.advance = advance
+    assert come_to_rest(rig) == 50.0
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_lag_in_32_bit_floats_stops_short_and_is_still_restored(crash):
+    rig, state = rig_of("lag"), np.full(1, 50.0, np.float32)
+
+    def advance():
+        for _ in range(40):
+            state[:] += np.float32(0.002) * (np.float32(rig.path.goal) - state)
+        return float(state[0])
+
+    rig.path.advance = advance
+    id = rig.send("evaluate")
+    if crash:
+        rig.reach("testing_phase_margin").kill()
+        rig.run(300).start()
+    else:
+        assert rig.outcome(id).status == "done"
+    assert come_to_rest(rig.run(5)) == 50.0 != rig.setpoint

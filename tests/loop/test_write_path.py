@@ -3,6 +3,8 @@
 from itertools import pairwise
 
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from margintune.config import LoopConfig
 from margintune.config.commands import FormTable
@@ -140,3 +142,23 @@ def test_a_write_beyond_the_bounds_or_before_the_journal_is_refused(monkeypatch,
     world = sluggish(bounds=Bounds(kc=(0.0, 0.2)))
     assert world.ask("evaluate", experiment="faulty").reason == "bounds"
     assert not world.logged(SetSetpoint | WriteGains)
+
+
+@given(
+    st.lists(st.floats(0.05, 20.0), min_size=4, max_size=4),
+    st.sampled_from([1.1, 1.5, 4.0]),
+    st.sampled_from([None, 3]),
+)
+def test_only_the_goal_of_a_route_may_lie_outside_the_bounds(terms, factor, decimals):
+    limits = Bounds(kc=(0.5, 5.0), max_change=factor)
+    topics = {"data_topic": "data", "gains_topic": "gains"}
+    config = LoopConfig(bounds=limits, form=FormTable(decimals=decimals), **topics)
+    start, goal = config.as_written(PID(*terms[:2])), config.as_written(PID(*terms[2:]))
+    assume(0.5 <= start.kc <= 5.0 or 0.5 <= goal.kc <= 5.0)
+    steps = bounds.route(config, start, goal)
+    assert steps[-1] == goal
+    assert all(0.5 - 1e-9 <= step.kc <= 5.0 + 1e-9 for step in steps[:-1])
+    for old, new in pairwise([start, *steps]):
+        inside = all(0.5 <= pid.kc <= 5.0 for pid in (old, new))
+        for ratio in (new.ti / old.ti, new.kc / old.kc if inside else 1.0):
+            assert max(ratio, 1.0 / ratio) <= factor * (1.0 + 1e-6)

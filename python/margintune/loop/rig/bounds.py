@@ -15,7 +15,15 @@ _MOST_STEPS = 1000  # of one route; it only ends the search where rounding allow
 
 def allows(bounds: Bounds, pid: PID, current: PID | None = None) -> bool:
     """Whether one write may bring these gains. Without `current`, only the ranges count."""
-    return _is_same(_nearest(pid, current, bounds), pid)
+    for name in _TERMS:
+        size, old = (abs(getattr(gains, name, None) or 0.0) for gains in (pid, current))
+        limits = getattr(bounds, name)
+        if (size or name == "kc") and not _inside(size, limits):
+            return False
+        # The ranges outrank max_change, and a term may be switched on or off.
+        if size and old and _inside(old, limits) and not _inside(size, _one_change(old, bounds)):
+            return False
+    return True
 
 
 def nearest_allowed(settings: LoopSettings, pid: PID, current: PID | None = None) -> PID:
@@ -31,9 +39,18 @@ def nearest_allowed(settings: LoopSettings, pid: PID, current: PID | None = None
 def route(settings: LoopSettings, start: PID, goal: PID) -> list[PID]:
     """The writes from `start` to `goal`, in equal ratios within `max_change`."""
     bounds = settings.bounds
-    # The ranges outrank max_change, so gains outside them are left and regained in one write.
-    if not (allows(bounds, start) and allows(bounds, goal)) or allows(bounds, goal, start):
+    if bounds.max_change is None or _is_same(start, goal):
         return [goal]
+    if not allows(bounds, goal):
+        # Gains outside the ranges are regained in one write, from the nearest ones inside.
+        last = nearest_allowed(settings, start, goal)
+        on_the_way = allows(bounds, start) and allows(bounds, last) and not _is_same(last, start)
+        return [*route(settings, start, last), goal] if on_the_way else [goal]
+    if allows(bounds, goal, start):
+        return [goal]
+    if not allows(bounds, start):
+        first = nearest_allowed(settings, goal, start)
+        return [first, *route(settings, first, goal)] if allows(bounds, first) else [goal]
     for count in range(2, _MOST_STEPS):
         steps = [settings.as_written(_between(start, goal, k / count)) for k in range(1, count)]
         steps.append(goal)
@@ -57,10 +74,7 @@ def _nearest(pid: PID, current: PID | None, bounds: Bounds, clearance: float = 0
     for name in _TERMS:
         value, old = getattr(pid, name), current and getattr(current, name)
         if value or name == "kc":
-            size = abs(value)
-            if old and bounds.max_change is not None:
-                near = (abs(old) / bounds.max_change, abs(old) * bounds.max_change)
-                size = _clamp(size, near, clearance)
+            size = _clamp(abs(value), _one_change(abs(old or 0.0), bounds), clearance)
             value = math.copysign(_clamp(size, getattr(bounds, name), clearance), value)
         terms[name] = value
     return _with_terms(pid, **terms)
@@ -68,6 +82,15 @@ def _nearest(pid: PID, current: PID | None, bounds: Bounds, clearance: float = 0
 
 def _with_terms(pid: PID, kc: float, ti: float | None, td: float) -> PID:
     return replace(pid, kc=kc, ti=ti, td=td, tf=pid.tf * td / pid.td if pid.td else pid.tf)
+
+
+def _one_change(size: float, bounds: Bounds) -> Range | None:
+    factor = bounds.max_change
+    return (size / factor, size * factor) if size and factor is not None else None
+
+
+def _inside(size: float, limits: Range | None) -> bool:
+    return math.isclose(_clamp(size, limits, 0.0), size, rel_tol=_EXACT)
 
 
 def _clamp(value: float, limits: Range | None, clearance: float) -> float:

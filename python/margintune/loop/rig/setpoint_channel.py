@@ -1,10 +1,10 @@
 """Tells the echo of our setpoint from an operator's, on rigs that round it, ramp to it or lag it.
 
 A report that moves towards one of our commands is ours for as long as it moves. Where it comes to
-rest decides: at a command, or at what may be its rounding, it is our echo; elsewhere it is an
-operator's. A report that moves any other way stops the test at once. It too is judged at rest, if
-it could still end at one of our levels. So a doubtful value is ours and gets restored: that may
-cost an operator an entry, but never leaves the rig at a test level.
+rest decides: at a command, at what may be its rounding, or part of the way up a ramp, it is ours;
+elsewhere it is an operator's. A report that moves any other way stops the test at once. It too is
+judged at rest, if it could still end at one of our levels. So a doubtful value is ours and gets
+restored: that may cost an operator an entry, but does not leave the rig at a test level.
 """
 
 import math
@@ -14,6 +14,7 @@ from margintune.loop.rig.channel import Channel, Sent
 
 _PRECISION = 1e-4  # share of the amplitude; a smaller difference is none
 _FLOAT32 = 2e-7  # relative
+_ARRIVED = 0.01  # share of the amplitude, and half the least level; a 32-bit lag stops short
 _COARSEST_ROUNDING = 2.0  # amplitudes from the operator's setpoint; beyond, no value is an echo
 # A report is at rest after this many times its longest pause so far. The pauses of a rounded lag
 # grow by 2.2 times at most.
@@ -144,10 +145,15 @@ class SetpointChannel(Channel[float]):
 
     def _on_rest(self, value: float) -> bool:
         ours = self._exact(value) or next(filter(self._may_be_rounded, self._sent[::-1]), None)
-        if ours is None:
+        # A ramp may stall on its way, and the rig then still holds our level as its goal.
+        stalled = self._ramps and not self._foreign
+        if ours is None and not stalled:
             self._concede(value)
             return True
         self._moving = self._foreign = False
+        if ours is None:
+            self._compare()
+            return False
         self._goal, ours.answered = ours.value, True
         if not self.same(value, ours.value):
             size = abs(value - self._base)
@@ -192,7 +198,8 @@ class SetpointChannel(Channel[float]):
     def _shows(self, reported: float, commanded: float) -> bool:
         # On a rig that rounds, a slightly smaller level may change nothing that it reports.
         rounded = self.least_rounded > 0.0 and self._may_round_to(commanded, reported)
-        return self._foreign or rounded or self.same(reported, commanded)
+        near = abs(reported - commanded) <= _ARRIVED * self._amplitude
+        return self._foreign or rounded or near or self.same(reported, commanded)
 
     def _concede(self, value: float) -> None:
         super()._concede(value)
