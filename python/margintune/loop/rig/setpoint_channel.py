@@ -170,7 +170,8 @@ class SetpointChannel(Channel[float]):
 
         def explains(sent: Sent[float]) -> bool:
             if (sent.value, direction) == (self._goal, self._direction):
-                nearer = self._ramps or abs(value - sent.value) < abs(previous - sent.value)
+                goes_on = self._ramps or self._moving
+                nearer = goes_on or abs(value - sent.value) < abs(previous - sent.value)
             else:
                 expected = sent.value == self.commanded or self._may_arrive(sent)
                 nearer = expected and (sent.value - previous) * direction > 0.0
