@@ -1,6 +1,7 @@
 """Rigs that ramp to a setpoint, lag it or round it."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -141,3 +142,26 @@ def test_a_lag_in_32_bit_floats_stops_short_and_is_still_restored(crash):
     else:
         assert rig.outcome(id).status == "done"
     assert come_to_rest(rig.run(5)) == 50.0 != rig.setpoint
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_any_mix_of_habits_and_late_commands_ends_at_the_operators_setpoint(seed):
+    chance = random.Random(seed)
+    habits = chance.choice(
+        [{"rate": chance.choice([0.01, 0.07, 0.4])}, {"lag": chance.choice([0.6, 6.0])}, {}]
+    )
+    habits |= {
+        "step": chance.choice([0.0, 0.2, 0.5]),
+        "rounding": chance.choice([round, math.floor]),
+    }
+    rig = FieldRig(seed).shape_setpoint(**habits)
+    lateness = chance.choice([0, 3, 15])
+    rig.downlink = lambda command: [lateness]
+    rig.run(450).send("retune")
+    rig.run(chance.choice([2, 5, 20, chance.randrange(600)]))
+    if chance.random() < 0.5:
+        rig.send("abort")
+    else:
+        rig.kill(will_fires=False)
+        rig.run(lateness + chance.choice([1, 3, 200])).start()
+    assert come_to_rest(rig.run(5)) == 50.0

@@ -78,7 +78,7 @@ class Channel(ABC, Generic[T]):
             self._asking_since = self._last_send
         echo = next((sent.echo for sent in self._sent if sent.value == self.commanded), None)
         self._sent = [sent for sent in self._sent if sent.value != self.commanded]
-        self._sent.append(Sent(self.commanded, self._samples, not self.pending, echo))
+        self._sent.append(Sent(self.commanded, self._samples, not self._expects_echo(), echo))
         return self.commanded
 
     @property
@@ -91,6 +91,10 @@ class Channel(ABC, Generic[T]):
             return False
         sample, time = self._asking_since
         return self._samples - sample >= ECHO_SAMPLES and now - time >= timeout
+
+    def _expects_echo(self) -> bool:
+        """Whether the command that is being sent may still change the report."""
+        return self.pending
 
     def _adopt(self, kept: T, leftovers: Sequence[T]) -> None:
         self.kept = self.commanded = kept

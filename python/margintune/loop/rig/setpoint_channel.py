@@ -99,7 +99,7 @@ class SetpointChannel(Channel[float]):
             self._sent = [s for s in self._sent if s.value == self._goal or self._is_live(s)]
         exact = self._exact(value)
         if self._foreign and previous is not None:
-            if exact and not self._ramps and self._direction:
+            if exact and not (self._ramps or exact.answered):
                 # A command that was on its way has overwritten the operator's value.
                 self._concede(previous)
                 self.observe(value)
@@ -137,8 +137,6 @@ class SetpointChannel(Channel[float]):
             self._concede(value)
             return True
         news = previous is not None and not self._foreign
-        if not self._foreign:
-            self._direction = 0.0 if previous is None else math.copysign(1.0, value - previous)
         self._moving = self._foreign = True
         self._compare()
         return news
@@ -158,7 +156,7 @@ class SetpointChannel(Channel[float]):
         if not self.same(value, ours.value):
             size = abs(value - self._base)
             ours.echo, self.least_rounded = value, min(self.least_rounded or size, size)
-        elif ours.value != self._base and not self.least_rounded and self._direction:
+        elif ours.value == self.commanded != self._base and not self.least_rounded:
             step = _coarsest_step(ours.value - self._base)
             self.max_rounding = min(self.max_rounding or step, step)
         self._compare()
@@ -178,18 +176,24 @@ class SetpointChannel(Channel[float]):
             short = (sent.value - value) * direction > 0.0 or self.same(value, sent.value)
             return nearer and (short or self._may_round_to(sent.value, value))
 
-        return next(filter(explains, self._sent), None)
+        goal_first = sorted(self._sent, key=lambda sent: sent.value != self._goal)
+        return next(filter(explains, goal_first), None)
 
     def _exact(self, value: float) -> Sent[float] | None:
-        shown = (s for s in self._sent[::-1] if value == s.echo or self.same(value, s.value))
-        return next(shown, None)
+        for sent in reversed(self._sent):
+            echo = sent.value if sent.echo is None else sent.echo
+            if self.same(value, sent.value) or self.same(value, echo):
+                return sent
+        return None
 
     def _may_be_rounded(self, sent: Sent[float]) -> bool:
-        """Whether the report may be the first echo of this command."""
-        return sent.echo is None and self._may_round_to(sent.value, self.seen or 0.0)
+        """Whether the report may be this command's echo. A ramp's last echo may be a stall."""
+        unknown = sent.echo is None or self._ramps
+        return unknown and self._may_round_to(sent.value, self.seen or 0.0)
 
     def _may_round_to(self, level: float, value: float) -> bool:
         same_side = (level - self._base) * (value - self._base) > 0.0
+        same_side &= not self.same(value, self._base)
         near = abs(value - level) < (self.max_rounding or math.inf)
         return same_side and near and self._within_reach(value) and level != self.kept
 
@@ -201,6 +205,10 @@ class SetpointChannel(Channel[float]):
         rounded = self.least_rounded > 0.0 and self._may_round_to(commanded, reported)
         near = abs(reported - commanded) <= _ARRIVED * self._amplitude
         return self._foreign or rounded or near or self.same(reported, commanded)
+
+    def _expects_echo(self) -> bool:
+        # The rig may only be passing the value, or rounding it.
+        return self.pending or self._moving or self.least_rounded > 0.0
 
     def _concede(self, value: float) -> None:
         super()._concede(value)
