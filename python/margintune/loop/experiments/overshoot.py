@@ -26,7 +26,10 @@ _RETURN = 1.5  # times the step's length
 _STILL, _STILLNESS_LOOKS = 0.03, 16  # a share of the amplitude, and how often to wait for it
 _LONGEST_STEP = 10.0  # integral times
 _WEAK_RESPONSE = 0.3  # a loop that follows less of the step than this can take more gain
-_BUMP_SAMPLES = 3
+_LEAST_STEP_SAMPLES, _LEAST_LOOK_SAMPLES = 1000.0, 8  # floors of the longest step, and of a look
+_NOISE_REACH = 3.0  # deviations by which one reading may be off
+# The output has jumped if it stays, for three samples, beyond what this much error would give.
+_BUMP_SAMPLES, _BUMP_AMPLITUDES, _BUMP_NOISE = 3, 0.5, 6.0
 
 
 class OvershootExperiment(Experiment):
@@ -56,9 +59,8 @@ class OvershootExperiment(Experiment):
             yield from bench.readiness.until_steady()
             # The good gains tell the loop's time scale, which a P-only controller does not.
             baseline = describe(bench.samples.history.record(), bench.actuator.gains.kept)
-            integrates = (
-                bench.actuator.gains.seen is not None and bench.actuator.gains.seen.ti is not None
-            )
+            pid = bench.actuator.gains.seen
+            integrates = pid is not None and pid.ti is not None
             offset = abs(baseline.level - baseline.setpoint) - baseline.noise if integrates else 0.0
             if max(baseline.wander, offset) < _STILL * bench.settings.excursion:
                 return
@@ -119,8 +121,10 @@ class OvershootExperiment(Experiment):
         before = yield from bench.readiness.until_steady()
         yield from bench.actuator.write_gains(probe, "overshoot_test")
         allowed = abs(probe.kc) * (
-            abs(before.setpoint - before.level) + 0.5 * bench.settings.excursion
-        ) + 6.0 * before.noise * abs(probe.kc) * (1.0 + (probe.td / probe.tf if probe.tf else 0.0))
+            abs(before.setpoint - before.level) + _BUMP_AMPLITUDES * bench.settings.excursion
+        ) + _BUMP_NOISE * before.noise * abs(probe.kc) * (
+            1.0 + (probe.td / probe.tf if probe.tf else 0.0)
+        )
         jumps = []
         for _ in range(_BUMP_SAMPLES):
             sample = yield from bench.tasks.next_sample()
@@ -136,17 +140,21 @@ class OvershootExperiment(Experiment):
         size, start = test.size, len(test.recorder)
         good = self.bench.actuator.gains.kept
         longest = _LONGEST_STEP * (good.ti or 0.0) / test.baseline.period if good else 0.0
-        longest = math.inf if self.bench.settings.test_timeout else max(longest, 1000.0)
+        longest = (
+            math.inf if self.bench.settings.test_timeout else max(longest, _LEAST_STEP_SAMPLES)
+        )
         test.move(test.roomier_side)
         while len(test.recorder) - start < longest:
-            for _ in range(max(int(_LOOK_EVERY * (len(test.recorder) - start)), 8)):
+            for _ in range(
+                max(int(_LOOK_EVERY * (len(test.recorder) - start)), _LEAST_LOOK_SAMPLES)
+            ):
                 yield from test.step()
                 if test.saturated or test.size != size:
                     return None
             found = yield from test.compute(partial(read_step, test.recorder.record(), probe))
             if found is not Verdict.PENDING:
                 return found if isinstance(found, overshoot.Reading) else None
-        if abs(test.deviation) + 3.0 * test.baseline.noise < _WEAK_RESPONSE * size:
+        if abs(test.deviation) + _NOISE_REACH * test.baseline.noise < _WEAK_RESPONSE * size:
             return None
         raise test.fail(
             Refused(

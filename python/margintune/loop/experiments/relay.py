@@ -23,17 +23,32 @@ from margintune.loop.tasks import Steps
 from margintune.messages import MarginsMessage
 from margintune.reasons import Reason
 
-_GAIN_HALF_CYCLES, _PHASE_HALF_CYCLES = 6, 3
-_LEAST_GAIN_SAMPLES = 60
+_GAIN_HALF_CYCLES, _PHASE_HALF_CYCLES = 6, 3  # see docs/identification.md for their intervals
+_LEAST_GAIN_SAMPLES = 60  # twice what a fit needs
+# The hysteresis is the largest of these, in noise deviations, sensor steps and test sizes.
+_HYSTERESIS_NOISE, _HYSTERESIS_STEP, _HYSTERESIS_SIZE = 3.0, 0.6, 0.01
+_MOST_SLOW_NOISE = 0.1  # share of the size; more of it is ringing, which the relay may ignore
+# Without `test_timeout`, the longest half-cycle: in integral times, in samples, and in samples
+# without an integral.
+_PATIENCE_INTEGRAL_TIMES, _PATIENCE_SAMPLES, _PATIENCE_WITHOUT_INTEGRAL = 10.0, 500.0, 3000.0
+_DWELL = 0.7  # gain-margin half-cycles for which the second relay holds, so that it cannot chatter
 _SLOWEST_PHASE_CYCLE = 30.0  # times the gain-margin cycle
 
 # Half-widths of the intervals, as a share of the gain margin and in degrees.
 _NARROW = (0.03, 1.5)
 _USELESS = (0.35, 15.0)
 _EXTENSIONS = (1.0, 1.5, 2.0)  # lengths, in periods of the gain crossover
-_HUGE_GAIN_MARGIN = 25.0
-_FEWEST_SAMPLES_A_CYCLE = 6
-_RESTARTS = 2
+_HUGE_GAIN_MARGIN = 25.0  # beyond it, one extension is all that the figure is worth
+_FEWEST_SAMPLES_A_CYCLE = 6  # of a square wave; fewer would alias its third harmonic
+_RECORD_RATIO = 4.0  # the fast wave's period is at most the record over this, the slow one's times
+_FALSE_CYCLE = 3.0  # a relay this many times faster than the gain crossover has missed it
+_FAST_CYCLES = (3.0, 30.0)  # the fewest and the most in an extension of length 1
+_USABLE_TIME = 0.9  # share of the time that is left
+
+_RESTARTS = 2  # with a smaller size, to keep the output on one side
+_REACH_QUANTILE = 0.99  # of the output's excursions, which leaves out those from spikes
+_ONE_SIDE_SHARE = 0.7  # of the way to zero that the output may then go
+_LEAST_SWING = 3.0  # noise deviations that the smaller test must still give
 _BOTH_SIDES = (
     "The output changed sign during the test, so the margins may be an average of heating and "
     "cooling. Test at a setpoint on each side too."
@@ -87,13 +102,19 @@ class RelayExperiment(Experiment):
     def _relay_tests(self, test: SetpointTest) -> Steps[float]:
         """Returns the period of the phase-margin test."""
         base, pid = test.baseline, test.pid
-        noise = max(base.white, min(base.noise, 0.1 * test.size))
-        hysteresis = max(3.0 * noise, 0.6 * base.resolution, 0.01 * test.size)
+        noise = max(base.white, min(base.noise, _MOST_SLOW_NOISE * test.size))
+        hysteresis = max(
+            _HYSTERESIS_NOISE * noise,
+            _HYSTERESIS_STEP * base.resolution,
+            _HYSTERESIS_SIZE * test.size,
+        )
         test.move(test.roomier_side)
 
         gain_relay = GainMarginRelay(test.side, hysteresis)
         patience = self.bench.settings.test_timeout or (
-            max(10.0 * pid.ti, 500.0 * base.period) if pid and pid.ti else 3000.0 * base.period
+            max(_PATIENCE_INTEGRAL_TIMES * pid.ti, _PATIENCE_SAMPLES * base.period)
+            if pid and pid.ti
+            else _PATIENCE_WITHOUT_INTEGRAL * base.period
         )
         halves: list[float] = []
         while len(halves) < _GAIN_HALF_CYCLES or sum(halves) < _LEAST_GAIN_SAMPLES * base.period:
@@ -113,7 +134,7 @@ class RelayExperiment(Experiment):
             halves.append(half)
 
         typical = sorted(halves)[len(halves) // 2]
-        phase_relay = PhaseMarginRelay(test.side, test.sample.t, 0.7 * typical)
+        phase_relay = PhaseMarginRelay(test.side, test.sample.t, _DWELL * typical)
 
         def phase_side() -> int:
             sample = test.sample
@@ -163,18 +184,21 @@ class RelayExperiment(Experiment):
                 (found.margins.gain_crossover, so_far / 2.0),
             )
         )
-        fast, slow = min(fast, so_far / 4.0), min(slow, 4.0 * so_far)
+        fast, slow = min(fast, so_far / _RECORD_RATIO), min(slow, _RECORD_RATIO * so_far)
         gain_width, phase_width = found.widths(*_NARROW)
         # The phase-margin relay can lock into a fast false cycle, far from |L| = 1.
-        missed = relay_period is not None and relay_period < slow / 3.0
+        missed = relay_period is not None and relay_period < slow / _FALSE_CYCLE
 
         waves = []
         if gain_width > 1.0 and _worth_narrowing(test, found.margins, length == _EXTENSIONS[0]):
-            cycles = length * min(max(slow / fast, 3.0), 30.0)
+            cycles = length * min(max(slow / fast, _FAST_CYCLES[0]), _FAST_CYCLES[1])
             waves.append((Step.TEST_GAIN_MARGIN, "gain", fast, round(2.0 * cycles)))
         if phase_width > 1.0 or (missed and found.margins.gain_crossover):
             waves.append((Step.TEST_PHASE_MARGIN, "phase", slow, round(2.0 * length)))
-        if not waves or sum(p * halves / 2.0 for *_, p, halves in waves) > 0.9 * test.time_left:
+        if (
+            not waves
+            or sum(p * halves / 2.0 for *_, p, halves in waves) > _USABLE_TIME * test.time_left
+        ):
             return False
         for step, name, period, halves in waves:
             self.bench.status.take(step, f"Narrowing the {name} margin's interval", 0.85)
@@ -193,10 +217,10 @@ class RelayExperiment(Experiment):
         if not (misfits and settings.changes_side(record.output)):
             return math.inf
         beyond = -settings.side_of(base.output) * record.output
-        reach = float(np.sort(beyond)[int(0.99 * len(beyond))]) + abs(base.output)
-        share = 0.7 * abs(base.output) / reach
-        audible = share * np.std(record.pv) > 3.0 * base.white and test.can_shrink
-        return share * test.size if audible else math.inf
+        reach = float(np.sort(beyond)[int(_REACH_QUANTILE * len(beyond))]) + abs(base.output)
+        share = _ONE_SIDE_SHARE * abs(base.output) / reach
+        clear_of_noise = share * np.std(record.pv) > _LEAST_SWING * base.white and test.can_shrink
+        return share * test.size if clear_of_noise else math.inf
 
     def _check_useful(self, test: SetpointTest, found: Assessment) -> None:
         if found.margins is None or found.measurement.mismatch:

@@ -16,6 +16,9 @@ _BACKWARD_RUN = 5  # this many samples in a row from the past mean that the cloc
 _WARM = 8  # samples before the period can be trusted
 _LEAST_PATIENCE = 5.0  # seconds
 _PAUSE = 1.0  # seconds; a rig that regularly pauses for longer earns more patience
+_PAUSES_WAITED = 4.0  # of that length
+_PERIOD_WEIGHT = 0.1  # of the newest interval, in the running means
+_JUMP_WAIT = 0.25  # samples that come within this share of a gap's usual wait were never missing
 _FIELDS = 4
 
 
@@ -73,8 +76,8 @@ class Samples:
             self.reject("The time stamps repeat or run backwards", now)
             return False
         if 0.0 < step <= _GAP * self.period:
-            self.period += 0.1 * (step - self.period)
-            self._arrival_period += 0.1 * (wait - self._arrival_period)
+            self.period += _PERIOD_WEIGHT * (step - self.period)
+            self._arrival_period += _PERIOD_WEIGHT * (wait - self._arrival_period)
         elif self.latest is not None:
             self._resume(step, wait)
         if _PAUSE < wait < math.inf:
@@ -114,7 +117,7 @@ class Samples:
             return self._stale_after
         cadence = min(self._pauses)
         regular = self._arrival - self._pause_end <= 2.0 * cadence
-        return max(_LEAST_PATIENCE, 4.0 * cadence if regular else 0.0)
+        return max(_LEAST_PATIENCE, _PAUSES_WAITED * cadence if regular else 0.0)
 
     def _clock_was_set_back(self, time: float) -> bool:
         rising = self._backward_time < time < self._time
@@ -129,7 +132,7 @@ class Samples:
                 self.period, self._arrival_period = step, wait
                 if first:
                     return
-        elif step < 0.0 or wait * self.period < 0.25 * step * self._arrival_period:
+        elif step < 0.0 or wait * self.period < _JUMP_WAIT * step * self._arrival_period:
             self.fault = Refused(f"The rig's time jumped by {step:+.4g} s", reason=Reason.TIME_JUMP)
         else:
             self.fault = Refused(

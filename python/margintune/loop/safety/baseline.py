@@ -9,9 +9,11 @@ from margintune._core import statistics
 from margintune.pid import PID
 from margintune.record import Record
 
-LEAST_SAMPLES = 32
-_MOST_SAMPLES = 400
-_BLOCKS = 8
+_BLOCKS = 8  # the level is judged by the medians of so many
+LEAST_SAMPLES = 32  # four in a block, so that one spike does not move its median
+_MOST_SAMPLES = 400  # bounds the wait for a loop with a very slow integral
+_NOISE_SPREAD = 3.0  # standard errors; the usual range of eight medians under noise alone
+_SPIKE_NOISE, _SPIKE_STEPS = 8.0, 2.0  # a spike exceeds this many deviations plus sensor steps
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +64,8 @@ def describe(record: Record, pid: PID | None = None) -> Baseline:
         white=white,
         noise=noise,
         resolution=resolution,
-        wander=max(spread - 3.0 * white / math.sqrt(size) - resolution, 0.0),
-        spike_share=float(np.mean(departures > 8.0 * noise + 2.0 * resolution + spread)),
+        wander=max(spread - _NOISE_SPREAD * white / math.sqrt(size) - resolution, 0.0),
+        spike_share=float(
+            np.mean(departures > _SPIKE_NOISE * noise + _SPIKE_STEPS * resolution + spread)
+        ),
     )

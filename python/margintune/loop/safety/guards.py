@@ -13,12 +13,25 @@ from margintune.reasons import Reason
 from margintune.record import Sample
 
 _LONGEST_SPIKE = 2  # samples; a reading that stays longer is real
-_SPIKES_TO_JUDGE = 8
+_SPIKES_TO_JUDGE = 8  # fewer are chance, however early in a test they come
+# A jump exceeds the largest of these, in noise deviations, sensor steps and test sizes ...
+_JUMP_NOISE, _JUMP_STEPS, _JUMP_SIZE = 8.0, 2.5, 0.25
+_JUMP_SLOPE, _SLOPE_KEPT = 3.0, 0.98  # ... plus so many recent steps, which fade by the sample
+_WILD_JUMP = 10.0  # least jumps; on a sensor that spikes, one this large is no real change
+
+# How long a reading may ignore the output. Dead time stays below six integral times.
+DEAD_INTEGRAL_TIMES = 6.0
+_STUCK_SAMPLES, _STUCK_SAMPLES_WITHOUT_INTEGRAL = 100.0, 1000.0
+_FAR_OUTPUT, _STUCK_SAMPLES_IF_FAR = 0.3, 40.0  # less, once the output has moved by this share
+
+# The measurement has answered a move beyond the largest of these, in the units of a jump.
+_RESPONSE_NOISE, _RESPONSE_STEPS, _RESPONSE_SIZE = 4.0, 0.5, 0.03
 
 # Deviations of the measurement, in amplitudes.
 _TOO_WIDE, _RUNAWAY = 2.0, 6.0
 _CROWDED = 0.75  # share of the room to pv_limits
-_SATURATED_SAMPLES = 3
+_SATURATED_SAMPLES = _LONGEST_SPIKE + 1
+_WINDUP_INTEGRAL_TIMES, _WINDUP_SAMPLES = 2.0, 200.0  # saturation that outlasts both will not end
 _LIMIT_BAND = 0.002  # share of the output's range that counts as at a limit
 MOST_SPIKES = 0.1  # share of the readings
 
@@ -31,7 +44,9 @@ class SpikeFilter:
     """Holds the last good reading in place of a spike, so that none can switch a relay."""
 
     def __init__(self, baseline: Baseline, size: float) -> None:
-        self._least_jump = max(8.0 * baseline.noise, 2.5 * baseline.resolution, 0.25 * size)
+        self._least_jump = max(
+            _JUMP_NOISE * baseline.noise, _JUMP_STEPS * baseline.resolution, _JUMP_SIZE * size
+        )
         self._noisy = baseline.noise > 0.0  # else a jump may be the step of a coarse sensor
         self._good = baseline.level
         self._recent_step = 0.0
@@ -40,13 +55,13 @@ class SpikeFilter:
     def filter(self, pv: float) -> float:
         self._samples += 1
         step = abs(pv - self._good)
-        if step <= (self._least_jump + 3.0 * self._recent_step):
+        if step <= (self._least_jump + _JUMP_SLOPE * self._recent_step):
             self._spikes += self._held
-            self._recent_step = max(0.98 * self._recent_step, step / (self._held + 1))
+            self._recent_step = max(_SLOPE_KEPT * self._recent_step, step / (self._held + 1))
         elif self._held < _LONGEST_SPIKE:
             self._held += 1
             return self._good
-        elif self._spikes and self._noisy and step > 10.0 * self._least_jump:
+        elif self._spikes and self._noisy and step > _WILD_JUMP * self._least_jump:
             raise spiking((self._spikes + self._held + 1) / self._samples)
         else:
             self._recent_step = min(step / (self._held + 1), self._least_jump + self._recent_step)
@@ -63,11 +78,11 @@ class SensorGuard:
     def __init__(self, baseline: Baseline, settings: LoopSettings, pid: PID | None) -> None:
         self._settings = settings
         ti = pid.ti if pid and pid.ti else 0.0
-        # Dead time stays below six integral times. Less is waited for once the output has gone far.
-        self._patience = max(6.0 * ti, (100.0 if ti else 1000.0) * baseline.period)
-        self._short_patience = max(ti, 40.0 * baseline.period)
+        samples = _STUCK_SAMPLES if ti else _STUCK_SAMPLES_WITHOUT_INTEGRAL
+        self._patience = max(DEAD_INTEGRAL_TIMES * ti, samples * baseline.period)
+        self._short_patience = max(ti, _STUCK_SAMPLES_IF_FAR * baseline.period)
         low, high = settings.output_limits or (-math.inf, math.inf)
-        self._far = 0.3 * (high - low)
+        self._far = _FAR_OUTPUT * (high - low)
         self._free = free_range(settings.output_limits)
         self._reading = baseline.level
         self._since: Sample | None = None
@@ -106,7 +121,11 @@ class ExcursionGuard:
 
     def __init__(self, baseline: Baseline, settings: LoopSettings, size: float) -> None:
         self._settings, self._level = settings, baseline.level
-        self._response = max(4.0 * baseline.noise, baseline.resolution / 2.0, 0.03 * size)
+        self._response = max(
+            _RESPONSE_NOISE * baseline.noise,
+            _RESPONSE_STEPS * baseline.resolution,
+            _RESPONSE_SIZE * size,
+        )
         self._readings = array("d")
         self._lag: int | None = None  # samples from the first move to the first response
         self._widest = 0.0
@@ -135,7 +154,8 @@ class SaturationGuard:
 
     def __init__(self, baseline: Baseline, settings: LoopSettings, pid: PID | None) -> None:
         self._low, self._high = free_range(settings.output_limits)
-        self._patience = max(2.0 * (pid.ti or 0.0) / baseline.period if pid else 0.0, 200.0)
+        ti = pid.ti if pid and pid.ti else 0.0
+        self._patience = max(_WINDUP_INTEGRAL_TIMES * ti / baseline.period, _WINDUP_SAMPLES)
         self._run = 0
 
     def saturated(self, output: float) -> bool:

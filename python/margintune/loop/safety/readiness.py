@@ -10,7 +10,13 @@ from margintune.loop.rig.actuator import Actuator
 from margintune.loop.rig.samples import Samples
 from margintune.loop.safety import amplitude
 from margintune.loop.safety.baseline import Baseline, describe, window
-from margintune.loop.safety.guards import MOST_SPIKES, DeviationGuard, free_range, spiking
+from margintune.loop.safety.guards import (
+    DEAD_INTEGRAL_TIMES,
+    MOST_SPIKES,
+    DeviationGuard,
+    free_range,
+    spiking,
+)
 from margintune.loop.settings import LoopSettings, Range
 from margintune.loop.states import Status, Step
 from margintune.loop.tasks import Steps, Tasks
@@ -23,6 +29,9 @@ _STILL_SETPOINT = 1e-4  # likewise; a setpoint that follows through a lag never 
 _HARMLESS_CYCLE = 0.2  # share of the amplitude; a sensor's last digit alone can cycle this much
 _WIDE_SWING = 1.5  # amplitudes
 _LOOKS_PER_WINDOW = 8
+# Without `settle_timeout`, the wait for rest: in integral times, and its limits in samples.
+_SETTLE_INTEGRAL_TIMES, _SETTLE_SAMPLES = 10.0, (600.0, 30_000.0)
+_PINNED_SHARE, _PINNED_WINDOWS = 0.9, 3  # of the samples at one limit, and for how long to last
 _SWING_SAMPLES, _SWING_QUANTILE = 400, 0.95  # the usual error, which leaves out spikes
 
 
@@ -134,13 +143,14 @@ def obstacle(
 
 def settle_timeout(settings: LoopSettings, period: float, pid: PID | None) -> float:
     """Seconds of the rig's time."""
-    by_gains = 10.0 * pid.ti if pid and pid.ti else 0.0
-    return settings.settle_timeout or min(max(by_gains, 600.0 * period), 30_000.0 * period)
+    by_gains = _SETTLE_INTEGRAL_TIMES * pid.ti if pid and pid.ti else 0.0
+    least, most = (samples * period for samples in _SETTLE_SAMPLES)
+    return settings.settle_timeout or min(max(by_gains, least), most)
 
 
 def _pinned(output: Signal, limits: Range | None) -> bool:
     low, high = free_range(limits)
-    return bool(max(np.mean(output <= low), np.mean(output >= high)) >= 0.9)
+    return bool(max(np.mean(output <= low), np.mean(output >= high)) >= _PINNED_SHARE)
 
 
 def _check_actuator(
@@ -154,7 +164,7 @@ def _check_actuator(
     )
     speed = baseline.wander / (baseline.samples * baseline.period)
     reach = speed * settle_timeout(settings, baseline.period, pid)
-    lasting = _pinned(record.output[-3 * baseline.samples :], settings.output_limits)
+    lasting = _pinned(record.output[-_PINNED_WINDOWS * baseline.samples :], settings.output_limits)
     if not lasting or reach > abs(baseline.setpoint - baseline.level):
         raise NotSteady(f"The {state}", if_it_lasts=Reason.SATURATION)
     if np.ptp(record.pv) == 0.0:
@@ -176,7 +186,10 @@ def _check_rest(record: Record, baseline: Baseline, pid: PID | None, size: float
         raise NotSteady(f"The measurement still moves by {baseline.wander:.2g}")
     offset = abs(baseline.level - baseline.setpoint)
     if pid and pid.ti and offset > _MOST_OFFSET * size + baseline.resolution:
-        if np.ptp(record.pv) == 0.0 and record.time[-1] - record.time[0] > 6.0 * pid.ti:
+        if (
+            np.ptp(record.pv) == 0.0
+            and record.time[-1] - record.time[0] > DEAD_INTEGRAL_TIMES * pid.ti
+        ):
             raise Refused(
                 f"The measurement stays at {baseline.level:g} whatever the output does: the sensor "
                 "is stuck",
