@@ -177,3 +177,13 @@ def test_gains_declared_in_minutes_get_none_written():
     assert world.retained["margins"].phase_margin == pytest.approx(
         world.truth(C0).phase_margin, abs=1.5
     )
+
+
+def test_a_crash_before_the_first_move_leaves_an_operators_later_setpoint():
+    world = World(pid=SLUGGISH).run(20)
+    world.send("retune")
+    assert (world.run(5).state, world.will) == ("listening", None)
+    world.kill()
+    world.setpoint = 32.5
+    world.start()
+    assert (world.run(100).setpoint, world.commands) == (32.5, [])

@@ -53,6 +53,7 @@ class WatchedWorld(World):
         self.shown_setpoints, self.shown_gains, self._latest = Counter(), set(), -math.inf
         self.kept, self._plant_gains = [], set()
         self.largest_change = 1.0  # of Kc, by one write
+        self.reorders = False
         self.scheduled, self.base_gain = options["regions"].schedule, 1.0
         super().__init__(*arguments, **options)
 
@@ -73,8 +74,11 @@ class WatchedWorld(World):
     def _carry_out(self, action):
         if isinstance(action, WriteGains):
             self._plant_gains = {self.plant_gain}
-            ratio = action.pid.kc / self.pid.kc
-            self.largest_change = max(self.largest_change, ratio, 1.0 / ratio)
+            # A late copy of an earlier write may have put the rig back, where none could know.
+            before = [self.pid, *([w.pid for w in self.logged(WriteGains)[-1:]] * self.reorders)]
+            ratios = (action.pid.kc / pid.kc for pid in before)
+            change = min(max(ratio, 1.0 / ratio) for ratio in ratios)
+            self.largest_change = max(self.largest_change, change)
         elif isinstance(action, EventMessage) and action.reason == "gains_kept":
             assert action.message.startswith(str(self.pid)) or self.pid not in self.shown_gains
             self.kept.append((self.retained["gains"].active, set(self._plant_gains)))
@@ -106,9 +110,10 @@ class Chaos:
         # The operator's entries, oldest first. The gains come with the side of the border.
         self.setpoints, self.gains = [NEAR], [(False, world.pid)]
         self.excused = False  # the latest setpoint may have been lost, by a documented limit
-        self.restarted = self.is_over = False
+        self.restarted = self.is_over = self.entered = self.lost = False
         self.loss, self.repeats = chance.choice([0, 0.02, 0.1]), chance.choice([0, 0.05])
         self.lateness = chance.choice([0, 1, 4])
+        world.reorders = self.lateness > 0
 
     def network(self, message):
         copies = (self.random.random() >= self.loss) + (self.random.random() < self.repeats)
@@ -164,6 +169,7 @@ class Chaos:
         goal = self.world.path.goal
         allowed = self.setpoints if self.lost_entry() else self.setpoints[-1:]
         assert any(abs(goal - value) < 1e-3 for value in allowed), f"left at {goal}, not {allowed}"
+        self.lost |= abs(goal - self.setpoints[-1]) >= 1e-3
 
     def lost_entry(self):
         """Whether the operator's latest setpoint may be gone: see docs/safety.md."""
@@ -298,6 +304,7 @@ class Chaos:
         world.shown_setpoints[value] = 0
 
     def new_setpoint(self):
+        self.entered = True
         far = self.world.scheduled and self.random.random() < 0.5
         self.enter_setpoint(FAR if far else round(NEAR + self.random.uniform(-2.5, 2.5), 1))
 
@@ -338,18 +345,22 @@ def run(seed):
     return Chaos(seed).play()
 
 
-def _ending(seed):
+def _tally(seed):
+    chaos = Chaos(seed)
     try:
-        return run(seed)
+        return chaos.play(), chaos.entered, chaos.lost
     except AssertionError as error:
         print(f"Seed {seed}: {traceback.extract_tb(error.__traceback__)[-1].line} {error}")
-        return "PROMISE BROKEN"
+        return "broken", False, False
 
 
 if __name__ == "__main__":
     count, first = [*map(int, sys.argv[1:]), 0][:2]
     with ProcessPoolExecutor() as pool:
-        endings = Counter(pool.map(_ending, range(first, first + count), chunksize=10))
-    held = count - endings["PROMISE BROKEN"]
+        tallies = pool.map(_tally, range(first, first + count), chunksize=10)
+        ends, entered, lost = zip(*tallies, strict=True)
+    endings = Counter(ends)
+    held = count - endings["broken"]
     print(f"The promise held after {held} of {count} retunes: {dict(endings.most_common())}")
+    print(f"An operator's setpoint was lost in {sum(lost)} of the {sum(entered)} that had one")
     sys.exit(held < count)

@@ -26,6 +26,7 @@ class LiveRig(Recorder):
         self.controller = self.model.controllers[loops[0]]
         self.deaf_to = set()
         self.silent = False
+        self.path = None  # a `SetpointPath` through which the first loop takes its setpoint
         self._loops = loops
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run)
@@ -54,7 +55,9 @@ class LiveRig(Recorder):
         if kind in self.deaf_to:
             return
         with self._stepping:
-            if kind == "setpoint":
+            if kind == "setpoint" and self.path is not None:
+                self.path.take(float(message.payload))
+            elif kind == "setpoint":
                 self.model.controllers[loop].setpoint = float(message.payload)
             else:
                 gains = {name: message.json[name] for name in ("kc", "ti", "td", "tf")}
@@ -63,6 +66,8 @@ class LiveRig(Recorder):
     def _run(self):
         while not self._stop.is_set():
             with self._stepping:
+                if self.path is not None:
+                    self.controller.setpoint = self.path.advance()
                 samples = self.model.step()
             if self._subscribed.is_set() and not self.silent:
                 for loop in self._loops:

@@ -43,10 +43,11 @@ class Experiment(ABC):
         """Test the loop, and end with the operator's setpoint commanded."""
 
     def begin_test(self, ceiling: float = math.inf) -> Steps[SetpointTest]:
-        """Wait until the setpoint may be moved by at most `ceiling`, and the loop is at rest."""
+        """Wait until the loop is at rest, and the setpoint may be moved by at most `ceiling`."""
         bench = self.bench
-        yield from bench.actuator.prepare_test()
         baseline = yield from bench.readiness.until_steady(ceiling)
+        # Only now: after a crash, journal and will would undo what an operator set meanwhile.
+        yield from bench.actuator.prepare_test()
         self.test = SetpointTest(bench, baseline, ceiling)
         return self.test
 

@@ -35,7 +35,9 @@ class SetpointTest:
         self.saturated = False  # at any time so far
 
         self._bench = bench
-        self._sizes = list(amplitude.usable(baseline, settings, self.pid, ceiling))
+        self._sizes = list(
+            amplitude.usable(baseline, settings, self.pid, ceiling, actuator.setpoint.least_move)
+        )
         self._spikes = guards.SpikeFilter(baseline, self.size)
         self._sensor = guards.SensorGuard(baseline, settings, self.pid)
         self._excursion = guards.ExcursionGuard(baseline, settings, self.size)
@@ -56,9 +58,7 @@ class SetpointTest:
 
     @property
     def can_shrink(self) -> bool:
-        """A rig that rounds may not take less than half of a size that it has reported."""
-        rounded = self._bench.actuator.setpoint.least_rounded
-        return len(self._sizes) > 1 and self._sizes[1] > rounded / 2.0
+        return len(self._sizes) > 1 and self._sizes[1] > self._bench.actuator.setpoint.least_move
 
     @property
     def time_left(self) -> float:

@@ -30,7 +30,7 @@ class SetpointChannel(Channel[float]):
         super().__init__()
         self.echoes = 0  # reports that have answered a command
         self.max_rounding: float | None = None  # the rig rounds by less; None until it has shown
-        self.least_rounded = 0.0  # the smallest excursion that it has reported rounded, or 0
+        self.step = 0.0  # the coarsest that fits its rounded reports; 0 before any
         self.rest_samples = 1  # without a move, after which a report is at rest
         self._amplitude = amplitude
         self._ramps = False
@@ -51,10 +51,15 @@ class SetpointChannel(Channel[float]):
 
     def begin_test(self) -> None:
         assert self.kept is not None
-        self._base, self.max_rounding, self.least_rounded = self.kept, None, 0.0
+        self._base, self.max_rounding, self.step = self.kept, None, 0.0
 
     def same(self, one: float, other: float) -> bool:
         return abs(one - other) <= _PRECISION * self._amplitude + _FLOAT32 * abs(other)
+
+    @property
+    def least_move(self) -> float:
+        """The rig may round an excursion of this size to nothing."""
+        return self.step / 2.0
 
     @property
     def settled(self) -> bool:
@@ -62,7 +67,7 @@ class SetpointChannel(Channel[float]):
 
     def command(self, value: float, *, always: bool = False) -> None:
         # A rounded report does not tell whether the rig holds the value already.
-        super().command(value, always=always or self.least_rounded > 0.0)
+        super().command(value, always=always or self.step > 0.0)
 
     def due(self, now: float) -> float | None:
         """Sends nothing that could overwrite an operator's value, or restart a ramp."""
@@ -153,10 +158,10 @@ class SetpointChannel(Channel[float]):
             self._compare()
             return False
         self._goal, ours.answered = ours.value, True
-        if not self.same(value, ours.value):
-            size = abs(value - self._base)
-            ours.echo, self.least_rounded = value, min(self.least_rounded or size, size)
-        elif ours.value == self.commanded != self._base and not self.least_rounded:
+        if not self.same(value, ours.value) and not self.same(value, self._base):
+            step = _coarsest_step(self._roundest(value - self._base))
+            ours.echo, self.step = value, min(self.step or step, step)
+        elif ours.value == self.commanded != self._base and not self.step:
             step = _coarsest_step(ours.value - self._base)
             self.max_rounding = min(self.max_rounding or step, step)
         self._compare()
@@ -202,13 +207,13 @@ class SetpointChannel(Channel[float]):
 
     def _shows(self, reported: float, commanded: float) -> bool:
         # On a rig that rounds, a slightly smaller level may change nothing that it reports.
-        rounded = self.least_rounded > 0.0 and self._may_round_to(commanded, reported)
+        rounded = self.step > 0.0 and self._may_round_to(commanded, reported)
         near = abs(reported - commanded) <= _ARRIVED * self._amplitude
         return self._foreign or rounded or near or self.same(reported, commanded)
 
     def _expects_echo(self) -> bool:
         # The rig may only be passing the value, or rounding it.
-        return self.pending or self._moving or self.least_rounded > 0.0
+        return self.pending or self._moving or self.step > 0.0
 
     def _concede(self, value: float) -> None:
         super()._concede(value)

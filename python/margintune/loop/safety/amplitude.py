@@ -55,14 +55,22 @@ def too_little_signal(settings: LoopSettings, noise: float, resolution: float) -
 
 
 def usable(
-    baseline: Baseline, settings: LoopSettings, pid: PID | None, ceiling: float = math.inf
+    baseline: Baseline,
+    settings: LoopSettings,
+    pid: PID | None,
+    ceiling: float = math.inf,
+    floor: float = 0.0,
 ) -> Sequence[float]:
-    """The size to start with, then those that a test may shrink to. Raises `Refused` if none."""
+    """The size to start with, then those that a test may shrink to. Raises `Refused` if none.
+
+    Sizes above `floor` outrank `ceiling` and the output's headroom.
+    """
     needed = least_signal(baseline.white, baseline.resolution)
     sizes = [size for size in excursions(settings) if size >= needed]
     if not sizes:
         raise too_little_signal(settings, baseline.white, baseline.resolution)
 
+    sizes = [size for size in sizes if size > floor] or sizes
     space = min(room(value, settings.pv_limits) for value in (baseline.level, baseline.setpoint))
     if _PV_SWING * sizes[-1] > space:
         raise Refused(
