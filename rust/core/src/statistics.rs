@@ -73,7 +73,7 @@ pub fn resolution(signal: &[f64]) -> f64 {
     }
 }
 
-/// The sensor's step where readings repeat and so show one, and otherwise zero. Spikes do not count.
+/// The sensor's step where readings repeat and so show one, or else zero. Spikes do not count.
 pub fn sensor_step(signal: &[f64]) -> f64 {
     /// A sensor whose step matters repeats more than one reading in so many.
     const REPEATS: usize = 10;

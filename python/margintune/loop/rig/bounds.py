@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from margintune.errors import Refused
 from margintune.loop.settings import Bounds, LoopSettings, Range
 from margintune.pid import PID
 
@@ -10,7 +11,7 @@ _TERMS = ("kc", "ti", "td")
 _EXACT = 1e-9  # relative; the error of arithmetic
 # Shares by which to stay clear of a bound, tried in turn until rounding no longer crosses it.
 _CLEARANCES = (0.0, *(0.001 * 2**k for k in range(10)))
-_MOST_STEPS = 1000  # of one route; it only ends the search where rounding allows no step
+_SPARE_STEPS = (1.0, 1.1, 1.5, 2.0)  # times the fewest steps; smaller ones leave room for rounding
 
 
 def allows(bounds: Bounds, pid: PID, current: PID | None = None) -> bool:
@@ -37,7 +38,17 @@ def nearest_allowed(settings: LoopSettings, pid: PID, current: PID | None = None
 
 
 def route(settings: LoopSettings, start: PID, goal: PID) -> list[PID]:
-    """The writes from `start` to `goal`, in equal ratios within `max_change`."""
+    """The writes from `start` to `goal`, in equal ratios within `max_change`.
+
+    Where the rig cannot hold the gains in between, the goal is the only write.
+    """
+    try:
+        return _route(settings, start, goal)
+    except Refused:
+        return [goal]
+
+
+def _route(settings: LoopSettings, start: PID, goal: PID) -> list[PID]:
     bounds = settings.bounds
     if bounds.max_change is None or _is_same(start, goal):
         return [goal]
@@ -51,7 +62,10 @@ def route(settings: LoopSettings, start: PID, goal: PID) -> list[PID]:
     if not allows(bounds, start):
         first = nearest_allowed(settings, goal, start)
         return [first, *route(settings, first, goal)] if allows(bounds, first) else [goal]
-    for count in range(2, _MOST_STEPS):
+    pairs = ((getattr(start, name), getattr(goal, name)) for name in _TERMS)
+    ratios = (abs(new / old) for old, new in pairs if old and new)
+    fewest = max(abs(math.log(ratio, bounds.max_change)) for ratio in ratios)
+    for count in (math.ceil(spare * fewest - _EXACT) for spare in _SPARE_STEPS):
         steps = [settings.as_written(_between(start, goal, k / count)) for k in range(1, count)]
         steps.append(goal)
         if all(allows(bounds, new, old) for old, new in zip([start, *steps], steps, strict=False)):

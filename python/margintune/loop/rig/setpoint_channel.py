@@ -136,9 +136,12 @@ class SetpointChannel(Channel[float]):
         return False
 
     def _on_foreign(self, value: float, previous: float | None) -> bool:
-        jumps = not self._ramps and self.max_rounding is not None
+        may_ramp = self._ramps or self.rest_samples > 1
+        jumps = not may_ramp and self.max_rounding is not None and previous is not None
         tested = any(sent.value != self._base for sent in self._sent)
-        if not (tested and self._within_reach(value)) or (jumps and previous is not None):
+        # A value in mid-ramp is nobody's, and must not be defended against a late command of ours.
+        contested = may_ramp and any(map(self._may_arrive, self._sent))
+        if jumps or not (contested or (tested and self._within_reach(value))):
             self._concede(value)
             return True
         news = previous is not None and not self._foreign

@@ -189,7 +189,7 @@ pub fn error_weights(num: &[f64]) -> Vec<f64> {
     num.iter().map(|c| -c).chain([1.0]).collect()
 }
 
-/// Turns the columns of `StretchRegression::linearise` into derivatives. That by the coefficient of s^i is
+/// Turns the columns of `linearise` into derivatives. That by the coefficient of s^i is
 /// −s^i/den applied to the response; for the highest power it follows from den/den = 1.
 fn derivatives_from_states(
     shape: &Shape,
