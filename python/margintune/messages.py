@@ -72,6 +72,20 @@ class FrequencyPoint(msgspec.Struct, frozen=True):
     phase: float  # degrees
 
 
+class Disturbance(msgspec.Struct, frozen=True):
+    """Something besides the output that moved the measurement, and that the fit allowed for.
+
+    Times are on the record's clock. A load or bad readings were left out from `start` to `end`,
+    and a cycle was fitted beside the plant.
+    """
+
+    kind: Literal["load", "bad_readings", "cycle"]
+    start: float
+    end: float
+    size: float  # the largest departure, or a cycle's amplitude, in the measurement's unit
+    period: float | None = None  # of a cycle, in seconds
+
+
 class ModelMessage(Message, frozen=True, kw_only=True):
     """The continuous plant from held output to measurement, and the fit's RMS residual."""
 
@@ -87,6 +101,7 @@ class ModelMessage(Message, frozen=True, kw_only=True):
     ultimate_gain: float | None = None  # of the sampled loop under P-only control
     ultimate_frequency: float | None = None
     points: tuple[FrequencyPoint, ...] = ()
+    disturbances: tuple[Disturbance, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
