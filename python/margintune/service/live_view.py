@@ -8,7 +8,7 @@ from typing import Any, get_args
 from margintune.config import Config
 from margintune.loop.actions import Run
 from margintune.loop.settings import LoopSettings
-from margintune.messages import EventMessage, Message, Response, ResponseStatus
+from margintune.messages import Disturbance, EventMessage, Message, Response, ResponseStatus
 from margintune.mqtt.reactor import Reactor
 from margintune.reasons import Reason
 from margintune.service.admission import parse_request, refusal
@@ -25,6 +25,9 @@ class LiveView:
     def __init__(self, config: Config, gateway: Gateway, reactor: Reactor) -> None:
         self._config, self._gateway, self._reactor = config, gateway, reactor
         self._history = History(config.data_dir)
+        for loop, runner in gateway.runners.items():
+            if runner.trace is not None:
+                runner.trace.follow(gateway.outbox.retained[loop])
 
     @property
     def gateway(self) -> str:
@@ -47,6 +50,10 @@ class LiveView:
     def trace(self, loop: str, limit: int = TRACE_POINTS) -> Sequence[TracePoint]:
         trace = self._gateway.runners[loop].trace
         return [] if trace is None else trace.points(limit)
+
+    def disturbances(self, loop: str) -> Sequence[Disturbance]:
+        trace = self._gateway.runners[loop].trace
+        return () if trace is None else trace.disturbances
 
     def history(self, loop: str, limit: int) -> Sequence[Mapping[str, Any]]:
         return self._history.runs(loop, limit)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from margintune.loop.actions import Run
 from margintune.loop.settings import LoopSettings
-from margintune.messages import EventMessage, Message, Response
+from margintune.messages import Disturbance, EventMessage, Message, Response
 
 TRACE_POINTS = 6000  # the most that are kept
 
@@ -41,6 +41,9 @@ class ServiceView(Protocol):
 
     def trace(self, loop: str, limit: int = TRACE_POINTS) -> Sequence[TracePoint]:
         """The latest samples, oldest first. Kept only when `[web]` is configured."""
+
+    def disturbances(self, loop: str) -> Sequence[Disturbance]:
+        """Those of the latest model that are on the same clock as the trace."""
 
     def history(self, loop: str, limit: int) -> Sequence[Mapping[str, Any]]:
         """Stored runs, newest first, as `margintune history --json` lists them."""
