@@ -5,9 +5,16 @@ from margintune.web.server import serve
 from tests.support.dashboards import SetView
 
 
+class DisturbedView(SetView):
+    found = ()
+
+    def disturbances(self, loop):
+        return self.found if loop == "oven" else ()
+
+
 @pytest.fixture
 def view():
-    return SetView()
+    return DisturbedView()
 
 
 @pytest.fixture

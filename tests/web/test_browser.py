@@ -14,6 +14,7 @@ from margintune.config.dashboards import WebConfig
 from margintune.messages import (
     Alarm,
     Candidate,
+    Disturbance,
     EventMessage,
     GainsMessage,
     HealthMessage,
@@ -22,6 +23,7 @@ from margintune.messages import (
 )
 from margintune.pid import PID
 from margintune.record import Record
+from margintune.service.view import TracePoint
 from margintune.web import report
 from margintune.web.server import serve
 from tests.support.broker import wait_until
@@ -231,3 +233,101 @@ def test_the_report_of_an_unusual_run_still_draws(opened, fields, text):
     run = msgspec.structs.replace(a_finished_run(record=a_record(100)), **fields)
     with opened(report.render_run("oven", run)) as page:
         expect(page.locator("main")).to_contain_text(text)
+
+
+EPOCH = 1.7e9  # the record's clock does not start at zero
+DISTURBANCES = (
+    Disturbance("load", EPOCH + 120, EPOCH + 180, 6.0),
+    Disturbance("load", EPOCH + 270, EPOCH + 270, 0.1),
+    Disturbance("bad_readings", EPOCH + 420, EPOCH + 450, 157.0),
+    Disturbance("cycle", EPOCH, EPOCH + 599, 0.1, 60.0),
+)
+
+
+def a_disturbed_record():
+    """Between 28 and 32, but for a load that reaches down to 23, a burst, and two spikes."""
+    record = a_record()
+    record.pv[120:181] -= 6.0 * np.hanning(61)
+    record.pv[420:451], record.pv[330], record.pv[540] = -127.0, 850.0, 3e38
+    return Record(record.time + EPOCH, record.pv, record.output, record.setpoint)
+
+
+def on_chart(canvas, script, argument=None):
+    """`script` is a function of the canvas's uPlot and the argument."""
+    return canvas.evaluate(
+        f"""(canvas, argument) =>
+            ({script})([...charts].find((plot) => plot.ctx.canvas === canvas), argument)""",
+        argument,
+    )
+
+
+def y_axis(canvas):
+    return on_chart(canvas, "(plot) => [plot.scales.y.min, plot.scales.y.max]")
+
+
+def painted(canvas, colour, times):
+    """Whether a pixel within one of each time's column is near this colour, in any opacity."""
+    return on_chart(
+        canvas,
+        """(plot, [name, times]) => times.map((time) => {
+            const wanted = [1, 3, 5].map((i) => parseInt(colour(name).slice(i, i + 2), 16));
+            const x = Math.round(plot.valToPos(time, "x", true));
+            const { data } = plot.ctx.getImageData(x - 1, plot.bbox.top, 3, plot.bbox.height);
+            const near = (i) => wanted.every((c, k) => Math.abs(data[i + k] - c) < 20);
+            return data.some((alpha, i) => i % 4 === 3 && alpha > 20 && near(i - 3));
+        })""",
+        [colour, times],
+    )
+
+
+def expect_disturbances(place, first):
+    """`first` is where the record's first sample lies on the time axis."""
+    for text in ("Left out: load", "Left out: bad readings", "Bad reading beyond the axis"):
+        expect(place.get_by_text(text)).to_be_visible()
+    times = [first + t for t in (110, 150, 190, 270, 330, 435, 540)]
+    for canvas in place.locator("canvas").all():
+        assert painted(canvas, "load", times) == [0, 1, 0, 1, 0, 0, 0]
+        assert painted(canvas, "bad", times) == [0, 0, 0, 0, 0, 1, 0]
+    measurement = place.locator("canvas").first
+    assert painted(measurement, "ink", times) == [0, 0, 0, 0, 1, 1, 1]
+    assert all(painted(measurement, "active", [first + 110, first + 540, first + 580]))
+    low, high = y_axis(measurement)
+    assert 20 < low < 23
+    assert 31 < high < 36
+
+
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_the_report_shades_what_was_left_out_and_bad_readings_set_no_axis(
+    opened, theme, monkeypatch
+):
+    record, fit = a_disturbed_record(), a_record().pv.round(1) + 0.5
+    fit[120:181] = np.nan
+    monkeypatch.setattr("margintune.web.signals.fitted_trace", lambda *_: fit)
+    run = a_finished_run(record=record, model=a_model(disturbances=DISTURBANCES))
+    with opened(report.render_run("oven", run), color_scheme=theme) as page:
+        place = card(page, "The fit over the data")
+        expect_disturbances(place, 0)
+        measurement, residual, _ = place.locator("canvas").all()
+        assert not any(painted(measurement, "proposed", [130, 150, 170]))
+        assert max(map(abs, y_axis(residual))) < 2
+        on_chart(measurement, "(plot) => plot.setScale('x', { min: 280, max: 320 })")
+        expect(place.get_by_text("beyond the axis")).to_be_hidden()
+        assert y_axis(measurement)[0] > 27
+
+
+def test_the_live_plot_judges_readings_anew_as_samples_and_models_come(browser, site, view):
+    record = a_disturbed_record()
+    rows = np.column_stack([record.time, record.setpoint, record.pv, record.output]).tolist()
+    points = [TracePoint(*row, "idle") for row in rows]
+    view.points = points[:422]  # two readings into the burst, which so far is a spike
+    with watched_page(browser, site.url + "#loop=oven") as page:
+        live = card(page, "Live")
+        expect(live.get_by_text("beyond the axis")).to_be_visible()
+        canvas = live.locator("canvas").first
+        assert y_axis(canvas)[0] > 20
+        view.points = points
+        wait_until(lambda: y_axis(canvas)[0] < -127)  # it lasts, so it may be real
+        assert y_axis(canvas)[1] < 100
+        view.found = DISTURBANCES
+        wait_until(lambda: y_axis(canvas)[0] > 20)
+        expect_disturbances(live, -599)

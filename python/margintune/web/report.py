@@ -23,7 +23,15 @@ from margintune.web.signals import plotted_signals
 
 STATIC = Path(__file__).with_name("static")
 
-_SCRIPTS = ["uplot/uPlot.iife.min.js", "text.js", "chart.js", "plots.js", "panels.js", "report.js"]
+_SCRIPTS = [
+    "uplot/uPlot.iife.min.js",
+    "text.js",
+    "chart.js",
+    "disturbances.js",
+    "plots.js",
+    "panels.js",
+    "report.js",
+]
 _STYLES = ["uplot/uPlot.min.css", "style.css"]
 
 

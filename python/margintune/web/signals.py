@@ -1,32 +1,44 @@
 """A record as the report plots it, with the model's fit."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from margintune.identify import fitted_trace
-from margintune.messages import ModelMessage
+from margintune.messages import Disturbance, ModelMessage
 from margintune.plant import Plant
 from margintune.record import Record, Signal
+from margintune.web.bad_readings import bad_readings
 
 _MOST_POINTS = 12_000
 _DIGITS = 6  # of a signal's range
 
 
 def plotted_signals(record: Record, model: ModelMessage | None) -> dict[str, object]:
-    """Columns by name, with `t` in seconds from the first sample."""
+    """Columns by name, with `t` in seconds from `start`. `bad` indexes the bad readings."""
+    disturbances = model.disturbances if model else ()
+    bad = bad_readings(record.time, record.pv, disturbances)
     columns = {"pv": record.pv, "out": record.output}
     if record.setpoint is not None:
         columns["sp"] = record.setpoint
-    kept = extremes(list(columns.values()), _MOST_POINTS)
+    kept = np.union1d(
+        extremes(list(columns.values()), _MOST_POINTS), _edges(record.time, disturbances)
+    )
+    if len(kept) < len(record) and bad.any():
+        # A spike takes the place of its stretch's real extreme, and the axis needs that one.
+        good = np.flatnonzero(~bad)
+        kept = np.union1d(kept, good[extremes([record.pv[good]], _MOST_POINTS // len(columns))])
     if model is not None:
         columns["fit"] = fitted_trace(record, Plant(model.num, model.den, model.delay))
         columns["residual"] = record.pv - columns["fit"]
     return {
         "t": np.round(record.time[kept] - record.time[:1], 6),
+        "start": record.time[0] if len(record) else 0.0,
+        "bad": np.flatnonzero(bad[kept]),
         "thinned": len(kept) < len(record),
-        **{name: _rounded(signal[kept]) for name, signal in columns.items()},
+        **{name: _rounded(signal[kept], ~bad[kept]) for name, signal in columns.items()},
     }
 
 
@@ -43,7 +55,18 @@ def extremes(signals: list[Signal], most: int) -> NDArray[np.intp]:
     return np.array(sorted(kept), dtype=np.intp)
 
 
-def _rounded(signal: Signal) -> Signal:
-    finite = signal[np.isfinite(signal)]
+def _edges(time: Signal, disturbances: Sequence[Disturbance]) -> NDArray[np.intp]:
+    """The samples around both ends of each stretch, so that the fit's gap outlasts thinning."""
+    ends = np.searchsorted(time, [end for each in disturbances for end in (each.start, each.end)])
+    around = np.concatenate([ends - 1, ends, ends + 1])
+    return around[(around >= 0) & (around < len(time))]
+
+
+def _rounded(signal: Signal, good: NDArray[np.bool_]) -> Signal:
+    """Bad readings neither set the number of digits nor lose any."""
+    finite = signal[good & np.isfinite(signal)]
     span = np.ptp(finite) if len(finite) else 0.0
-    return np.round(signal, _DIGITS - int(np.log10(span))) if 1e-100 < span < 1e100 else signal
+    rounded = signal.copy()
+    if 1e-100 < span < 1e100:
+        rounded[good] = np.round(signal[good], _DIGITS - int(np.log10(span)))
+    return rounded

@@ -6,10 +6,19 @@ from typing import TypeVar, get_args
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from margintune.loop.experiments import EXPERIMENTS
-from margintune.messages import GainsMessage, MarginsMessage, Message, ModelMessage, RequestAction
+from margintune.messages import (
+    Disturbance,
+    GainsMessage,
+    MarginsMessage,
+    Message,
+    ModelMessage,
+    RequestAction,
+)
 from margintune.service.view import ServiceView, TracePoint
+from margintune.web.bad_readings import bad_readings
 from margintune.web.curves import Curves, predict_curves
 from margintune.web.encoding import judged
 
@@ -18,6 +27,7 @@ Json = dict[str, object]
 
 _GLANCE_SAMPLES = 240
 _USUAL_NEWS = 200  # samples between two polls; more cost a second reading
+_REJUDGED = 8  # samples; a step looks like a spike until a few more have come
 _HISTORY_ROWS = 50
 
 
@@ -28,7 +38,8 @@ def latest(view: ServiceView, loop: str, kind: type[M]) -> M | None:
 
 def overview(view: ServiceView) -> Json:
     loops = [
-        _summary(view, loop) | {"sketch": _sketch(view.trace(loop, _GLANCE_SAMPLES))}
+        _summary(view, loop)
+        | {"sketch": _sketch(view.trace(loop, _GLANCE_SAMPLES), view.disturbances(loop))}
         for loop in view.settings
     ]
     return _gateway(view) | {"loops": loops}
@@ -41,6 +52,8 @@ def detail(view: ServiceView, loop: str, after: float | None) -> Json:
     if _since(points, after) is None:
         points = view.trace(loop)
     news = _since(points, after)
+    disturbances = view.disturbances(loop)
+    bad = _bad_among(points, disturbances)
     return {
         **_gateway(view),
         **_summary(view, loop),
@@ -51,6 +64,8 @@ def detail(view: ServiceView, loop: str, after: float | None) -> Json:
         "recent": [{"topic": m.topic} | msgspec.structs.asdict(m) for m in view.recent(loop)],
         "trace": _columns(points if news is None else news),
         "trace_continues": news is not None,
+        "trace_bad": bad if news is None else bad[-len(news) - _REJUDGED :],  # of the last samples
+        "trace_disturbances": disturbances,
     }
 
 
@@ -87,13 +102,24 @@ def _since(points: Sequence[TracePoint], after: float | None) -> Sequence[TraceP
     return next((points[i + 1 :] for i, point in enumerate(points) if point.t == after), None)
 
 
-def _sketch(points: Sequence[TracePoint]) -> Json | None:
+def _bad_among(
+    points: Sequence[TracePoint], disturbances: Sequence[Disturbance]
+) -> NDArray[np.bool_]:
+    time, pv = np.array([[point.t for point in points], [point.pv for point in points]], float)
+    return bad_readings(time, pv, disturbances)
+
+
+def _sketch(points: Sequence[TracePoint], disturbances: Sequence[Disturbance]) -> Json | None:
     """Setpoint and measurement in percent of their range, which keeps many loops' poll small."""
     if len(points) < 2:
         return None
     signals = np.array([[point.sp for point in points], [point.pv for point in points]])
-    spread = np.ptp(signals)
-    heights = (signals - signals.min()) / spread if spread else np.full_like(signals, 0.5)
+    good = np.concatenate([signals[0], signals[1, ~_bad_among(points, disturbances)]])
+    low, spread = good.min(), np.ptp(good)
+    if spread:
+        heights = (signals.clip(low, low + spread) - low) / spread
+    else:
+        heights = 0.5 + 0.5 * np.sign(signals - low)
     return {
         "heights": np.rint(100 * heights).astype(int),
         "spread": spread,

@@ -59,14 +59,12 @@ function dots(label, tone) {
   return line(label, tone, { paths: () => null, points });
 }
 
+const legendEntry = ([label, tone, shape = ""]) =>
+  el("li", {}, el("span", { class: `swatch ${shape}`, style: { color: `var(--${tone})` } }), label);
+
+/** Each entry is what `legendEntry` takes, or what it made. */
 function legend(entries) {
-  const entry = ([label, tone, shape = ""]) =>
-    el(
-      "li",
-      {},
-      el("span", { class: `swatch ${shape}`, style: { color: `var(--${tone})` } }),
-      label,
-    );
+  const entry = (each) => (each instanceof Node ? each : legendEntry(each));
   return el("ul", { class: "legend" }, entries.filter(Boolean).map(entry));
 }
 
@@ -126,11 +124,11 @@ const padded = (plot, low, high) => (low == null ? [0, 1] : uPlot.rangeNum(low, 
 
 /**
  * One pane. Panes of one `group` share their cursor and zoom; the last has the `x` axis's label.
- * `behind` draws under the series.
+ * `behind` draws under the series, and `above` over them.
  */
 function chart(
   parent,
-  { description, height, group, x, y, series, data, behind = [], zoom = true },
+  { description, height, group, x, y, series, data, behind = [], above = [], zoom = true },
 ) {
   const place = parent.appendChild(
     el("div", { class: "chart", role: "img", "aria-label": description }),
@@ -153,7 +151,11 @@ function chart(
       axes: [axis(x.label, xAxis), axis(y.label, { size: axisWidth, space: 22, ...y.axis })],
       series: [{}, ...series],
       plugins: [readout(x.text)],
-      hooks: { drawAxes: behind, destroy: [() => (watcher.disconnect(), charts.delete(plot))] },
+      hooks: {
+        drawAxes: behind,
+        draw: above,
+        destroy: [() => (watcher.disconnect(), charts.delete(plot))],
+      },
     },
     data,
     place,

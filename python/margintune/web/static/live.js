@@ -1,4 +1,4 @@
-// The live plot of one loop, with the phases of its tests marked.
+// The live plot of one loop, with the phases of its tests and what the fit left out marked.
 "use strict";
 
 const KEPT_SAMPLES = 6000;
@@ -53,9 +53,11 @@ function paintPhases(plot, phases, labelled) {
 }
 
 function livePlot() {
-  let trace = { t: [], sp: [], pv: [], out: [], state: [] };
+  let trace = { t: [], sp: [], pv: [], out: [], state: [], bad: [] };
   let [phases, unit, panes, paused] = [[], timeUnit(0), null, false];
-  const [key, body] = [el("div"), el("div")];
+  let [disturbances, misjudged] = [[], false];
+  let [leftOut, badInView] = [[], []]; // as drawn, so they stand still during a pause
+  const [key, body, beyondAxis] = [el("div"), el("div"), beyondAxisKey()];
   const option = ([name, samples]) =>
     el("option", { value: samples, selected: name === "Medium" }, name);
   const span = el(
@@ -79,16 +81,23 @@ function livePlot() {
     const x = { text: (value) => figure(value, ` ${unit.name}`, 5) };
     const headroom = (plot, low, high) =>
       low == null ? [0, 1] : padded(plot, low, high + 0.1 * (high - low));
+    const shade = (plot) => paintLeftOut(plot, leftOut);
     panes = [
       chart(body, {
         description: "Setpoint and measurement against time",
         height: 225,
         group: "live",
         x,
-        y: { label: "Measurement", scale: { range: headroom } },
-        series: [held("Setpoint", "muted", { width: 1.25 }), line("Measurement", "active")],
+        ...sparingAxis({
+          label: "Measurement",
+          series: [held("Setpoint", "muted", { width: 1.25 }), line("Measurement", "active")],
+          column: 2,
+          isBad: (i) => badInView[i],
+          key: beyondAxis,
+          range: headroom,
+        }),
         data: [[], [], []],
-        behind: [(plot) => paintPhases(plot, phases, true)],
+        behind: [(plot) => paintPhases(plot, phases, true), shade],
       }),
       chart(body, {
         description: "The controller's output against time",
@@ -98,7 +107,7 @@ function livePlot() {
         y: { label: "Output" },
         series: [held("Output", "output", { width: 1.5 })],
         data: [[], []],
-        behind: [(plot) => paintPhases(plot, phases, false)],
+        behind: [(plot) => paintPhases(plot, phases, false), shade],
       }),
     ];
     // The next sample would undo a zoom.
@@ -107,14 +116,16 @@ function livePlot() {
   }
 
   function draw() {
-    const { t, sp, pv, out, state } = Object.fromEntries(
+    const { t, sp, pv, out, state, bad } = Object.fromEntries(
       Object.entries(trace).map(([name, column]) => [name, column.slice(-span.value)]),
     );
     if (t.length < 2) return panes || show(key, null, () => empty("No samples have come yet."));
     if (!panes) makePanes();
     unit = timeUnit(t.at(-1) - t[0]);
     phases = phasesOf(state);
-    const time = t.map((value) => (value - t.at(-1)) / unit.seconds);
+    const place = (value) => (value - t.at(-1)) / unit.seconds;
+    const time = t.map(place);
+    [leftOut, badInView] = [leftOutWithin(disturbances, time, place), bad];
     panes[0].setData([time, sp, pv]);
     panes[1].setData([time, out]);
     const period = (t.at(-1) - t[0]) / (t.length - 1);
@@ -130,13 +141,20 @@ function livePlot() {
       [`Output ${reading(out.at(-1))}`, "output"],
     ];
     const marks = new Map(phases.map(({ label, tone }) => [label, [label, tone, "phase"]]));
-    show(key, [signals, [...marks.values()]], (rows) => rows.map(legend));
+    const shades = [...marks.values(), ...leftOutKeys(leftOut)];
+    show(key, [signals, shades], () => [legend(signals), legend([...shades, beyondAxis])]);
   }
 
   return {
     card: card("Live", "wide live", [key, body], el("div", { class: "buttons" }, span, pause)),
-    latest: () => trace.t.at(-1),
-    add(news, continues) {
+    /** Nothing when all samples are wanted again, to be judged by a new model's disturbances. */
+    latest: () => (misjudged ? null : trace.t.at(-1)),
+    add({ trace: columns, trace_continues: continues, trace_bad: bad, trace_disturbances: found }) {
+      misjudged = continues && JSON.stringify(found) !== JSON.stringify(disturbances);
+      disturbances = found;
+      // The verdicts reach back before the new samples, and replace those given then.
+      trace.bad.splice(Math.max(trace.bad.length - (bad.length - columns.t.length), 0));
+      const news = { ...columns, bad };
       for (const name in trace)
         trace[name] = (continues ? trace[name].concat(news[name]) : news[name]).slice(
           -KEPT_SAMPLES,

@@ -128,7 +128,7 @@ function loopView(main, name) {
     ]);
     show(health, loop.health, healthPanel);
     history.showRecent(loop.recent);
-    live.add(loop.trace, loop.trace_continues);
+    live.add(loop);
   }
 
   return {

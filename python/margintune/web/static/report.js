@@ -1,18 +1,25 @@
 // Draws a report from the data inside its file.
 "use strict";
 
-function signalPlot(parent, signals) {
+function signalPlot(parent, signals, disturbances) {
   const unit = timeUnit(signals.t.at(-1));
   const time = signals.t.map((t) => t / unit.seconds);
   const x = { text: (value) => figure(value, ` ${unit.name}`, 6) };
-  const pane = (columns, options) => {
-    const drawn = Object.entries(columns).filter(([name]) => signals[name]);
-    const data = [time, ...drawn.map(([name]) => signals[name])];
+  const leftOut = leftOutWithin(disturbances, time, (t) => (t - signals.start) / unit.seconds);
+  const [bad, beyondAxis] = [new Set(signals.bad), beyondAxisKey()];
+  /** `readings` names the column whose bad readings do not set the axis. */
+  const pane = (columns, { label, readings, key, behind = [], ...options }) => {
+    const names = Object.keys(columns).filter((name) => signals[name]);
+    const series = names.map((name) => columns[name]);
+    const column = names.indexOf(readings) + 1;
     chart(parent, {
       group: "signals",
       x,
-      series: drawn.map(([, series]) => series),
-      data,
+      data: [time, ...names.map((name) => signals[name])],
+      behind: [(plot) => paintLeftOut(plot, leftOut), ...behind],
+      ...(readings
+        ? sparingAxis({ label, series, column, isBad: (i) => bad.has(i), key })
+        : { y: { label }, series }),
       ...options,
     });
   };
@@ -22,6 +29,8 @@ function signalPlot(parent, signals) {
       ["Measurement", "active"],
       signals.fit && ["Model", "proposed", "dashed"],
       ["Output", "output"],
+      ...leftOutKeys(leftOut),
+      beyondAxis,
     ]),
   );
   pane(
@@ -33,14 +42,17 @@ function signalPlot(parent, signals) {
     {
       description: "Setpoint, measurement and the model's fit against time",
       height: 250,
-      y: { label: "Measurement" },
+      label: "Measurement",
+      readings: "pv",
+      key: beyondAxis,
     },
   );
   if (signals.residual) {
     const options = {
       description: "Measurement minus model",
       height: 110,
-      y: { label: "Residual" },
+      label: "Residual",
+      readings: "residual",
       behind: [level(0)],
     };
     pane({ residual: line("Residual", "muted", { width: 1 }) }, options);
@@ -51,7 +63,7 @@ function signalPlot(parent, signals) {
       description: "The controller's output against time",
       height: 150,
       x: { ...x, label: `Time (${unit.name})` },
-      y: { label: "Output" },
+      label: "Output",
     },
   );
   parent.append(
@@ -92,7 +104,8 @@ function drawReport(report) {
     candidates.length > 0 && card("Candidates", "full", candidatesPanel(candidates)),
   ];
   document.getElementById("summary").replaceWith(el("div", { class: "grid" }, cards));
-  if (report.signals.t.length > 1) signalPlot(signals, report.signals);
+  const disturbances = report.model?.disturbances ?? [];
+  if (report.signals.t.length > 1) signalPlot(signals, report.signals, disturbances);
   else signals.append(empty("There are too few samples to plot."));
   plots.draw(report.curves, report.target);
 }
