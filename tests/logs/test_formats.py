@@ -43,6 +43,10 @@ SAME = {
     "units in cells": lines(number="{} %".format, time="{} s".format),
     "trailing separator": [line + "," for line in lines()],
     "separator after data only": [lines()[0], *(line + "," for line in lines()[1:])],
+    "index without a name, no remarks": [
+        f",{lines()[0]},remark",
+        *(f"{k},{line}," for k, line in enumerate(lines(""))),
+    ],
     "empty rows": [part for line in lines() for part in (line, "", ",,,", "  ")],
     "units row": ["time,sp,pv,out", "min,°C,°C,%", *lines("", time=lambda t: str(t / 60))],
     "rare comments": [lines()[0] + ",comment", lines()[1] + ',"door\nopen"', *lines()[2:]],
@@ -75,6 +79,18 @@ NOTED = {
     "repeated header": ([*lines()[:9], lines()[0], *lines()[9:]], "repeated header at line 10"),
     "cut last line": ([*lines(), "80.0,1210.5,12"], "line 42, without the table's 4 cells"),
     "cut json": ([*SAME["json lines"], '{"t": 80, "sp'], "line 41, not a whole record"),
+    "indented header": ([",,," + lines()[0], *lines("")], "header at line 1 is shifted"),
+    "indented rows": ([lines()[0], *(",," + line for line in lines(""))], "is shifted"),
+    "spread header": (["time,,sp,,,pv,out", *lines("")], "is shifted"),
+    "comment mark in a cell": (["#," + lines()[0], *lines("")], "is shifted"),
+    "indented header, open rows": (
+        ["," + lines()[0], *(line + "," for line in lines(""))],
+        "is shifted",
+    ),
+    "indented header and units": (
+        [",,time,sp,pv,out,remark", ",,min,°C,°C,%,", *lines("", time=lambda t: str(t / 60))],
+        "is shifted",
+    ),
     "code page": (TEXT.encode("cp1252"), "Windows-1252"),
 }
 

@@ -57,8 +57,8 @@ def analyze(
 ) -> None:
     """Model, margins and better gains from a log file.
 
-    LOG is CSV, TSV, space-separated text, JSON Lines or xlsx. Columns are guessed from their
-    names, and the guess is printed.
+    LOG is CSV, TSV, space-separated text, JSON Lines, xlsx, or Klipper's log or calibration file.
+    Columns are guessed from their names and checked against the data, and the choice is printed.
 
     \b
     margintune analyze oven.csv --kc 5 --ti 120

@@ -9,7 +9,7 @@ from margintune.cli.options import Decorator, bundle, number
 from margintune.cli.printing import print_field
 from margintune.logs import Log, LogOptions
 from margintune.logs.formats.content import MOST_ROWS
-from margintune.logs.options import DateOrder, DecimalMark
+from margintune.logs.options import DateOrder, DecimalMark, RowOrder
 from margintune.logs.timeline.clock import TIME_UNITS
 
 _LABELS = {"pv": "Measurement"}
@@ -39,7 +39,7 @@ log_options = bundle(
     LogOptions,
     time=_text("--time", "COLUMN", "The time: a header name, or a number from 1."),
     setpoint=_text("--setpoint", "COLUMN", "The setpoint, or `none`."),
-    pv=_text("--pv", "COLUMN", "The measurement."),
+    pv=_text("--pv", "COLUMN", "The measurement, or a heater in Klipper's log."),
     output=_text("--output", "COLUMN", "The controller's output."),
     dt=number("--dt", "SECONDS", "Time between rows, for a log without times."),
     start=_text(
@@ -53,6 +53,9 @@ log_options = bundle(
         "--lines", metavar="FIRST-LAST", callback=_line_range, help="Read only these lines."
     ),
     time_unit=_choice("--time-unit", TIME_UNITS, "Unit of the time column."),
+    row_order=_choice(
+        "--row-order", get_args(RowOrder), "Order of the rows, where the data does not show it."
+    ),
     decimal=_choice("--decimal", get_args(DecimalMark), "Decimal mark of the numbers."),
     date_order=_choice("--date-order", get_args(DateOrder), "Order of day, month and year."),
     encoding=_text("--encoding", "NAME", "Code page of the file, such as cp1251."),

@@ -1,8 +1,9 @@
 """Reads log files as people and their programs save them.
 
 A file becomes a table (`formats`) of numbers and dates (`cells`), then signals with their roles
-(`columns`), and then samples in order on one time axis (`timeline`). Each step adds what it
-skipped or assumed to the notes, and stops where the file can be read in two ways.
+(`columns`), and then samples in order on one time axis (`timeline`). The roles and the direction
+of time are then held against the data (`checks`). Each step adds what it skipped or assumed to the
+notes, and stops where the file can be read in two ways.
 """
 
 from margintune.logs.options import LogOptions

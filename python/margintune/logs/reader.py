@@ -11,6 +11,8 @@ from margintune.errors import InvalidInput
 from margintune.logs.cells import syntax
 from margintune.logs.cells.numbers import NumberReader
 from margintune.logs.cells.table import Column, Table
+from margintune.logs.checks.direction import is_reversed
+from margintune.logs.checks.roles import RoleCheck
 from margintune.logs.columns import tags
 from margintune.logs.columns.gains import gain_columns, read_gains
 from margintune.logs.columns.signals import Signals, find_signals
@@ -52,8 +54,7 @@ def read_log(path: Path | str, options: LogOptions = _DEFAULTS, *, need_output: 
         signals = find_signals(table, numbers, options, need_output, notes)
     except InvalidInput as error:
         raise InvalidInput(f"{table.header_fault} {error}".strip(), reason=error.reason) from None
-    tracks = [in_order(track, notes) for track in _tracks(table, signals, numbers, notes)]
-    track = align(tracks, notes)
+    signals, track = _checked(table, signals, numbers, options, notes)
     clock = signals.clocks["pv"]
     if (options.start, options.end) != (None, None):
         track = track.take(window.select(track.time, clock, options))
@@ -65,7 +66,8 @@ def read_log(path: Path | str, options: LogOptions = _DEFAULTS, *, need_output: 
     gains = gain_columns(signals.others, notes)
     pid, since = read_gains(gains, numbers, track.lines, notes)
     # Seconds since 1970 are too large to hold a microsecond exactly.
-    time = np.round(track.time - np.nanmin(clock.seconds), 6) if clock.stamps else track.time
+    from_zero = clock.stamps or clock.unit < 0.0
+    time = np.round(track.time - np.nanmin(clock.seconds), 6) if from_zero else track.time
     output = track.values.get("output", np.zeros(len(time)))
     record = Record(time, track.values["pv"], output, track.values.get("setpoint"))
     columns = {"time": clock.description} | {
@@ -76,6 +78,32 @@ def read_log(path: Path | str, options: LogOptions = _DEFAULTS, *, need_output: 
     if pid is not None:
         columns["gains"] = ", ".join(map(str, gains.values()))
     return Log(record, pid, since, columns, tuple(dict.fromkeys(notes)))
+
+
+def _checked(
+    table: Table, signals: Signals, numbers: NumberReader, options: LogOptions, notes: list[str]
+) -> tuple[Signals, Track]:
+    """The signals that the data supports, and their samples. A correction reads them again."""
+
+    def sampled() -> tuple[Track, Track, list[str]]:
+        said: list[str] = []
+        tracks = [in_order(track, said) for track in _tracks(table, signals, numbers, said)]
+        track = align(tracks, said)
+        return track, _complete(track, []), said
+
+    track, whole, said = sampled()
+    clock = signals.clocks["pv"]
+    if is_reversed(whole, clock, options.row_order, notes):
+        signals = signals.mirrored()
+        track, whole, said = sampled()
+        if clock.source is not None and options.row_order is None:
+            notes.append(f"Read {clock.source} as counting down; --row-order sets the order.")
+    roles = RoleCheck(whole, table, signals, numbers, notes).mended()
+    if roles != signals.roles:
+        signals = signals.with_roles(roles)
+        track, _, said = sampled()
+    notes += said
+    return signals, track
 
 
 def _tracks(table: Table, signals: Signals, numbers: NumberReader, notes: list[str]) -> list[Track]:

@@ -2,14 +2,14 @@
 
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from margintune.errors import InvalidInput
-from margintune.logs.columns.names import Heading
+from margintune.logs.columns.names import Heading, Role
 from margintune.logs.formats.content import MOST_COLUMNS, MOST_ROWS, too_large
 from margintune.logs.wording import Lines, quoted
 
@@ -47,6 +47,9 @@ class Column:
         return f"column {self.number}{name}"
 
 
+Roles = dict[Role, Column]
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Columns of equal length, and the file's line for each row."""
@@ -54,6 +57,7 @@ class Table:
     columns: list[Column]
     lines: Lines
     header_fault: str = ""  # why what looks like a header was not used
+    roles: Roles = field(default_factory=dict)  # where the format itself states them
 
 
 class TableBuilder:

@@ -38,8 +38,11 @@ _TEMPERATURE_SCALES = {
 _OTHER_UNITS = _words("% percent pct v mv a ma w kw bar pa kpa psi rpm hz mm counts")
 
 _TIME = _words(
-    "time timestamp datetime date stamp ts elapsed uptime runtime epoch unix utc clock changed "
-    "zeit zeitstempel uhrzeit datum tiempo fecha hora temps heure tempo tijd время 时间"
+    "time timestamp datetime date stamp ts elapsed uptime runtime timeleft epoch unix utc clock "
+    "changed zeit zeitstempel uhrzeit datum tiempo fecha hora temps heure tempo tijd время 时间"
+)
+_COUNTDOWN = _words(
+    "left timeleft remaining remain countdown eta restzeit verbleibend restant restante"
 )
 _SETPOINT = _words(
     "sp setpoint setpt set target ref reference referencia sv wsp tsp tset tref desired "
@@ -122,7 +125,15 @@ class Heading:
     def names_time(self) -> bool:
         if not _TIME.isdisjoint(self.words) or self.key == "t":
             return True
+        if self.counts_down:
+            alone = self.key in _COUNTDOWN - {"left"} and not self.unit
+            return alone or self.time_unit in SECONDS_IN.keys() - {"m"}
         return self.key not in ("m", "d", "h") and self.key in SECONDS_IN
+
+    @property
+    def counts_down(self) -> bool:
+        """Whether the name, if it is that of a time, means the time that is left."""
+        return not _COUNTDOWN.isdisjoint(self.words)
 
     @property
     def is_bystander(self) -> bool:

@@ -8,12 +8,10 @@ import numpy as np
 
 from margintune.errors import InvalidInput
 from margintune.logs.cells.numbers import NumberReader
-from margintune.logs.cells.table import Column
+from margintune.logs.cells.table import Column, Roles
 from margintune.logs.columns.names import Role
 from margintune.logs.options import NO_COLUMN, LogOptions
 from margintune.logs.wording import listed, quoted
-
-Roles = dict[Role, Column]
 
 _MEANING: dict[Role, str] = {
     "output": "the controller's output",

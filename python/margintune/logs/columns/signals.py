@@ -1,17 +1,23 @@
 """Finds a loop's signals in a table, each with its clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from margintune.errors import InvalidInput
 from margintune.logs.cells.numbers import NumberReader
-from margintune.logs.cells.table import Column, Table
+from margintune.logs.cells.table import Column, Roles, Table
 from margintune.logs.columns import tags
 from margintune.logs.columns.names import Role
-from margintune.logs.columns.roles import RoleGuess, Roles, find_column, given_roles
+from margintune.logs.columns.roles import RoleGuess, find_column, given_roles
 from margintune.logs.options import NO_COLUMN, LogOptions
-from margintune.logs.timeline.clock import Clock, holds_stamps, read_clock, time_columns
+from margintune.logs.timeline.clock import (
+    Clock,
+    holds_stamps,
+    read_clock,
+    runs_one_way,
+    time_columns,
+)
 from margintune.logs.timeline.order import runs_backward
 from margintune.logs.wording import listed
 from margintune.reasons import Reason
@@ -24,6 +30,20 @@ class Signals:
     roles: Roles
     clocks: dict[Role, Clock]
     others: list[Column]
+    given: frozenset[Role]  # by the user or by the file's format
+
+    def mirrored(self) -> "Signals":
+        """The same signals, with time running the other way."""
+        mirrors = {clock: clock.mirrored() for clock in self.clocks.values()}
+        return replace(self, clocks={role: mirrors[clock] for role, clock in self.clocks.items()})
+
+    def with_roles(self, roles: Roles) -> "Signals":
+        """Each column keeps its clock."""
+        _check_scales(roles)
+        own = {column: self.clocks[role] for role, column in self.roles.items()}
+        clocks = {role: own.get(column, self.clocks[role]) for role, column in roles.items()}
+        others = [c for c in (*self.others, *own) if c not in roles.values()]
+        return Signals(roles, clocks, others, self.given)
 
 
 def find_signals(
@@ -33,10 +53,11 @@ def find_signals(
     if options.time is not None:
         chosen = find_column("--time", options.time, table.columns)
         times = [chosen, *(c for c in times if c is not chosen and c.heading.key != "t")]
-    long = tags.find_tags([column for column in table.columns if column not in times])
+    untimed = [column for column in table.columns if column not in times]
+    long = None if table.roles else tags.find_tags(untimed)
     columns = tags.split_by_tag(*long) if long else table.columns
 
-    given = given_roles(columns, options)
+    given = table.roles or given_roles(columns, options)
     if options.time is not None and times[0] in given.values():
         raise InvalidInput(f"--time names {times[0]}, which is also given as a signal")
     times = [column for column in times if column not in given.values()]
@@ -69,7 +90,8 @@ def find_signals(
             for column in dict.fromkeys(used.values())
         }
         clocks = {role: read[column] for role, column in used.items()}
-    return Signals(roles, clocks, [column for column in others if column not in roles.values()])
+    others = [column for column in others if column not in roles.values()]
+    return Signals(roles, clocks, others, frozenset(given))
 
 
 def _check_scales(roles: Roles) -> None:
@@ -102,12 +124,16 @@ def _even_clock(
     notes: list[str],
 ) -> Clock:
     seconds = np.arange(len(table.lines), dtype=np.float64) * dt
-    if times:
-        notes.append(f"--dt replaces the times in {times[0]}.")
-        try:
-            written = read_clock(times[0], table.columns, numbers, options, []).seconds
-        except InvalidInput:
-            written = numbers(times[0]).values
-        if runs_backward(written):
-            seconds = seconds[::-1]
-    return Clock(seconds, f"one row every {dt:g} s")
+    even = Clock(seconds, f"one row every {dt:g} s")
+    if not times:
+        return even
+    notes.append(f"--dt replaces the times in {times[0]}.")
+    try:
+        clock = read_clock(times[0], table.columns, numbers, options, [])
+    except InvalidInput:
+        clock = Clock(numbers(times[0]).values, "")
+    # A column such as `loop_time` holds durations, which say nothing of the rows' order.
+    if not runs_one_way(clock.seconds):
+        return even
+    even = replace(even, source=times[0], is_calendar=clock.is_calendar)
+    return even.mirrored() if runs_backward(clock.seconds) else even

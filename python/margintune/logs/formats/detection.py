@@ -5,7 +5,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from margintune.logs.cells.table import Table
-from margintune.logs.formats import content, delimited, labelled, layout, workbook
+from margintune.logs.formats import content, delimited, klipper, labelled, layout, workbook
 from margintune.logs.options import LogOptions
 
 _HEAD_LINES = 500
@@ -27,6 +27,11 @@ def read_table(path: Path, options: LogOptions, notes: list[str]) -> Table:
     head = [line[:_LONGEST_SNIFFED] for line in start]
     if _JSON_ARRAY.match("".join(head[:3])):
         return labelled.from_json_array("".join(lines), wanted)
+    numbered = islice(enumerate(lines, 1), first - 1, last)
+    if klipper.is_log(data):
+        return klipper.read_log(numbered, options, notes)
+    if klipper.is_calibration(head):
+        return klipper.read_calibration(numbered, notes)
     if parser := labelled.find_parser(head):
-        return labelled.from_lines(islice(enumerate(lines, 1), first - 1, last), parser, notes)
+        return labelled.from_lines(numbered, parser, notes)
     return layout.tabulate(delimited.split(lines, delimited.find_separator(head)), wanted, notes)

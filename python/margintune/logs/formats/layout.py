@@ -10,6 +10,7 @@ from margintune.errors import InvalidInput
 from margintune.logs.cells import syntax
 from margintune.logs.cells.table import Row, Table, TableBuilder
 from margintune.logs.columns.names import Heading, is_unit
+from margintune.logs.formats.indentation import COMMENT_MARKS, moved, shifted_names
 from margintune.logs.wording import at_lines, quoted
 
 _HEAD_ROWS = 500
@@ -49,13 +50,26 @@ def tabulate(
     runs = (a for a, b in zip(whole, whole[_RUN - 1 :], strict=False) if b - a == _RUN - 1)
     position = _find_header(head[: next(runs, whole[0])], used)
     header: list[str] = []
+    names: list[str] = []
     units: list[str] = []
     fault = ""
     start = title = whole[0]
-    if position is not None and (positional or len(head[position][1]) >= used):
-        header, title, start = head[position][1], position, position + 1
+    moves = {}
+    if position is not None and not positional:
+        usual_rows = [head[index][1] for index in data if len(head[index][1]) == usual]
+        moves = shifted_names(head[position][1], usual_rows)
+    if position is not None and (positional or moves or len(head[position][1]) >= used):
+        names = header = head[position][1]
+        title, start = position, position + 1
         if _is_units_row(head[start][1]):
             units, start = head[start][1], start + 1
+        if moves:
+            names = moved(header, moves)
+            units = units if len(units) == usual != len(header) else moved(units, moves)
+            notes.append(
+                f"The header at line {head[position][0]} is shifted against the rows, so its "
+                "names were matched with the columns in their order."
+            )
     elif position is not None:
         fault = (
             f"Line {head[position][0]} names {len(head[position][1])} columns, but the rows have "
@@ -66,13 +80,13 @@ def tabulate(
         above = [line for line, _ in head[:title]]
         notes.append(f"Skipped {at_lines(above)} above the table: {_shown(head[0][1])}.")
 
-    width = max(used, _used(header), *(_used(head[i][1]) for i in whole if positional))
+    width = max(used, _used(names), *(_used(head[i][1]) for i in whole if positional))
     builder = TableBuilder()
     body = (row for row in chain(head[start:], filled) if row[0] in wanted)
     shape = _Shape(header, 0 if positional else used, width)
     for line, cells in _whole_rows(_without_summary(body, notes), shape, notes):
         builder.add(line, cells)
-    names = [header[0].lstrip("#%/ "), *header[1:]] if header else []
+    names = [names[0].lstrip(COMMENT_MARKS), *names[1:]] if names else []
     labels = list(zip_longest(names, units, range(width), fillvalue=""))[:width]
     return builder.finish([Heading.parse(str(name), str(unit)) for name, unit, _ in labels], fault)
 

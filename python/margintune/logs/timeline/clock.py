@@ -1,7 +1,7 @@
 """Finds a table's time column, and reads it in seconds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,17 @@ class Clock:
     column: Column | None = None
     unit: float = 1.0  # seconds in one count of the column
     stamps: Stamps | None = None
+    source: Column | None = None  # the column that set the order of the rows, if any did
+    is_calendar: bool = False  # dates or Unix time, which never count down
+
+    def mirrored(self) -> "Clock":
+        """The clock that runs the other way, such as for a time that counts down."""
+        if self.column is None:
+            return replace(self, seconds=self.seconds[::-1])
+        description = f"{self.description}, counting down"
+        return replace(
+            self, seconds=-self.seconds, description=description, unit=-self.unit, stamps=None
+        )
 
 
 def _mostly(column: Column, test: Callable[[str], bool]) -> bool:
@@ -50,7 +61,7 @@ def _steps(values: Signal) -> Signal:
     return steps[np.flatnonzero(steps)]
 
 
-def _runs_one_way(values: Signal) -> bool:
+def runs_one_way(values: Signal) -> bool:
     steps = _steps(values)
     rising = int(np.count_nonzero(steps > 0.0))
     return len(steps) > 0 and max(rising, len(steps) - rising) >= _ONE_WAY * len(steps) - 0.5
@@ -62,13 +73,13 @@ def time_columns(columns: Sequence[Column], numbers: NumberReader) -> list[Colum
     for column in columns:
         heading = column.heading
         if holds_stamps(column):
-            ranks[column] = 1
+            ranks[column] = 4 if heading.counts_down else 1
         elif heading.names_time and _mostly(column, syntax.is_number):
             # A capital T is as often a temperature.
-            steady = _runs_one_way(numbers(column).values)
+            steady = runs_one_way(numbers(column).values)
             if steady or (heading.key != "t" and heading.role is None and numbers(column).varies):
                 named = 0 if heading.time_unit in SECONDS_IN else 3 if heading.name == "T" else 2
-                ranks[column] = named if steady else 4
+                ranks[column] = 5 if not steady else 4 if heading.counts_down else named
     if not ranks and not columns[0].heading.text and _is_unnamed_time(numbers(columns[0]).known):
         return [columns[0]]
     return sorted(ranks, key=ranks.__getitem__)
@@ -107,7 +118,11 @@ def read_clock(
     name = next(name for name in TIME_UNITS if SECONDS_IN[name] == unit)
     # Dividing keeps 300 ms at exactly 0.3 s.
     seconds = read.values * unit if unit >= 1.0 else read.values / round(1.0 / unit)
-    return Clock(seconds, f"{column}, in {name}", column, unit)
+    is_unix = _UNIX_SECONDS[0] < abs(read.known[0]) * unit < _UNIX_SECONDS[1]
+    is_days = unit == DAY and _SPREADSHEET_DAYS[0] < read.known[0] < _SPREADSHEET_DAYS[1]
+    return Clock(
+        seconds, f"{column}, in {name}", column, unit, None, column, bool(is_unix or is_days)
+    )
 
 
 def _unstated_unit(column: Column, written: str, values: Signal, notes: list[str]) -> float:
@@ -167,7 +182,7 @@ def _read_stamped(
         )
     stamps = dates.read_stamps(cells, options.date_order, last_field, notes)
     seconds = stamps.seconds if stamps.orders else _unwrapped(stamps, column, notes)
-    return Clock(seconds, description, column, stamps=stamps)
+    return Clock(seconds, description, column, 1.0, stamps, column, bool(stamps.orders))
 
 
 def _unwrapped(stamps: Stamps, column: Column, notes: list[str]) -> Signal:
