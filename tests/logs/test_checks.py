@@ -8,7 +8,7 @@ from tests.logs.clean import said
 from tests.logs.experiments import CLOSED, OPEN, experiment, is_read_rightly, table
 from tests.support.records import gaussian
 
-SEEDS = range(2)
+SEEDS = (1, 2)
 
 
 def loop(truth, **names):

@@ -47,6 +47,10 @@ SAME = {
         f",{lines()[0]},remark",
         *(f"{k},{line}," for k, line in enumerate(lines(""))),
     ],
+    "column without a name, short rows": [
+        "time,,sp,pv,out,remark",
+        *(line.replace(",", ",7,", 1) for line in lines("")),
+    ],
     "empty rows": [part for line in lines() for part in (line, "", ",,,", "  ")],
     "units row": ["time,sp,pv,out", "min,°C,°C,%", *lines("", time=lambda t: str(t / 60))],
     "rare comments": [lines()[0] + ",comment", lines()[1] + ',"door\nopen"', *lines()[2:]],

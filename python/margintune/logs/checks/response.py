@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from margintune.logs.timeline.order import usual_interval
 from margintune.record import Signal
 
-FEWEST_SAMPLES = 30  # with fewer, the six parameters of the fit explain anything
+FEWEST_SAMPLES = 30  # with fewer, the seven parameters of the fit explain anything
 
 _POINTS = 600  # to which a stretch is resampled, so that a fit takes milliseconds
 _LAGS = np.geomspace(0.3, 4.0 * _POINTS, 22)[:, None]  # points: from none to an integrator
 _DELAYS = _POINTS // 6  # points: a longer delay would let an echo pass for an answer
 _PADDED = 2 * _POINTS  # so that an FFT does not wrap round
+_QUICKER = 5.0  # a plant's lag over its delay and minor lags, typically
 _ZOOM = 8  # each closer look at a long log takes this many times fewer samples
 _LONGEST_STEP = 5.0  # usual intervals, to which a gap is shortened so that it takes few points
 # The share of the variance that the rough model may leave of a perfect answer. It is added to
@@ -103,10 +104,12 @@ def _fit(cause: Signal, effect: Signal) -> Fit:
 def _basis() -> tuple[_Spectra, Signal, _Spectra]:
     """For each lag: its spectrum, and the free terms, made orthonormal, with their spectra.
 
-    The free terms are the level, a drift, and the decay of the plant's first state.
+    The free terms are the level, a drift, and the decay of the plant's first state. A quicker decay
+    stands for the delay at the start of a log that begins with a step.
     """
     points = np.arange(_POINTS, dtype=np.float64)
     decays = np.exp(-points / _LAGS)
-    terms = np.stack(np.broadcast_arrays(1.0, points, decays), axis=-1)
+    starts = np.exp(-points / np.minimum(_LAGS / _QUICKER, _DELAYS / _QUICKER))
+    terms = np.stack(np.broadcast_arrays(1.0, points, decays, starts), axis=-1)
     free = np.linalg.qr(terms)[0].transpose(0, 2, 1)
     return np.fft.rfft(decays, _PADDED), free, np.fft.rfft(free, _PADDED)

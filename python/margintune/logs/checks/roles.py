@@ -24,11 +24,11 @@ _NEARER = 3.0  # times nearer to the setpoint, for a column to displace the meas
 _ANSWERS, _UNRELATED = 0.15, 0.5
 # Times more left unexplained with cause and effect exchanged: a hint, and clear evidence.
 _LEANS, _ONE_WAY = 1.5, 4.0
-_FEWEST_SWITCHES = 6  # that all agree with the sign of the error, for a relay; by chance 1 in 32
+_FEWEST_SWITCHES = 6  # three cycles, to recognise a relay
 # Shares of the output's changes that a PID law leaves: it visibly acts on a signal below the
 # first, for all its limits and rounding, and does nothing else below the second.
 _ACTS, _ONLY_ACTS = 0.7, 0.05
-_AGREE = 0.9  # the mean of those signs, which allows for a switch by hand in twenty
+_SAME_BAND = 0.35  # of the error's deviation: the scatter that noise and sampling give its switches
 _JUMP = 0.2  # share of its range that a signal set by hand or by a relay crosses in one sample
 _KICK = 0.05  # share of its range, above which a change of the setpoint is a step and no ramp
 _HELD = 0.5  # share of the samples in which such a signal stays as it is
@@ -121,8 +121,13 @@ class RoleCheck:
             return False
         moves = np.diff(self._values[output])
         errors = (self._values[self._roles["setpoint"]] - self._values[pv])[1:]
-        signs = np.sign(moves * errors)[moves != 0.0]
-        return bool(len(signs) >= _FEWEST_SWITCHES and abs(signs.mean()) > _AGREE)
+        # A relay switches at one error on either side, which a timed square wave does not.
+        bands = (np.sign(moves) * errors)[moves != 0.0]
+        if len(bands) < _FEWEST_SWITCHES:
+            return False
+        return bool(
+            np.quantile(np.abs(bands - np.median(bands)), 0.8) < _SAME_BAND * np.std(errors)
+        )
 
     def _by_response(self, pv: Column, output: Column, follows: bool) -> Roles:
         """Looks for a better pair of cause and effect, where this one is weak."""
@@ -150,17 +155,19 @@ class RoleCheck:
 
     def _swapped(self, pv: Column, output: Column, follows: bool) -> Roles | None:
         stepped = _is_stepped(self._values[pv]) and not _is_stepped(self._values[output])
-        # An output may step around an unused setpoint, but so does a coarse sensor under control.
-        if follows and (not stepped or self._law(pv, output) < _ACTS):
+        setpoint = self._track.values.get("setpoint")
+        still = setpoint is None or np.ptp(setpoint) == 0.0
+        if follows and not (stepped and still):  # an output may step around an unused setpoint
             return None
         answers = self._fit(pv, output).unexplained < _UNRELATED
-        if not (answers and self._lead(pv, output) > (_LEANS if stepped else _ONE_WAY)):
+        lead = self._lead(pv, output)
+        if not (lead > _LEANS if stepped else answers and lead > _ONE_WAY):
             return None
         # A controller that only answers loads is a case for the analysis to explain.
-        controller = self._law(pv, output) < _ONLY_ACTS
-        if controller and not stepped:
+        controller = still and self._law(pv, output) < _ONLY_ACTS
+        if controller and (follows or not stepped):
             return None
-        sure = stepped and not (controller or follows)
+        sure = stepped and answers and not (controller or follows)
         finding = f"{output} answers {pv}, and not the other way round"
         if not sure:
             finding += ", so they are swapped or the controller only answers loads"
@@ -221,7 +228,7 @@ class RoleCheck:
         calm = np.abs(wanted[3:] - wanted[:-3]) <= _KICK * np.ptp(wanted)
         rows = np.flatnonzero(inside[3:] & inside[2:-1] & calm) + 3
         y, moves = y - y.mean(), u[rows] - u[rows - 1]
-        if len(rows) < FEWEST_SAMPLES or np.ptp(moves) == 0.0:
+        if len(rows) < FEWEST_SAMPLES or np.var(moves) == 0.0:
             return 1.0
         past = [y[rows - age] for age in range(4)]
         terms = np.column_stack([np.ones(len(rows)), wanted[rows], *past])

@@ -27,11 +27,14 @@ def shifted_names(header: list[str], rows: Sequence[list[str]]) -> dict[int, int
         return {}
     if all(place == column for place, column in moves.items()):
         return {}
-    # An index without a name, and a last column without values, look just like a shift.
-    times = [place for place in named if Heading.parse(header[place]).names_time]
-    if named[0] == 1 and filled[0] == 0 and any(_is_clock(rows, place) for place in times):
+    # A column without a name, and a last column without values, look just like a shift.
+    headings = {place: Heading.parse(header[place]) for place in named}
+    times = [place for place in named if headings[place].names_time]
+    aligned = len(header) == width
+    stranded = any(headings[place].is_familiar for place in named if place not in filled)
+    if any(_is_clock(rows, place) for place in times) and (aligned or not stranded):
         return {}
-    if len(header) == width and not any(_is_clock(rows, moves[place]) for place in times):
+    if aligned and not (any(_is_clock(rows, moves[place]) for place in times) or named[0] > 1):
         return {}
     return moves
 
