@@ -86,6 +86,15 @@ class Disturbance(msgspec.Struct, frozen=True):
     period: float | None = None  # of a cycle, in seconds
 
 
+class TimeProportioning(msgspec.Struct, frozen=True):
+    """The output switches the actuator on for a share of each window. Times are in seconds."""
+
+    window: float
+    start: float  # of one of the windows, on the record's clock
+    full_scale: float  # the output that keeps it on
+    latched: bool  # the output is read only as a window starts
+
+
 class ModelMessage(Message, frozen=True, kw_only=True):
     """The continuous plant from held output to measurement, and the fit's RMS residual."""
 
@@ -102,6 +111,9 @@ class ModelMessage(Message, frozen=True, kw_only=True):
     ultimate_frequency: float | None = None
     points: tuple[FrequencyPoint, ...] = ()
     disturbances: tuple[Disturbance, ...] = ()
+    # Pairs of output and effect, with a slope of 1 where the plant holds. Empty if that is a line.
+    actuator: tuple[tuple[float, float], ...] = ()
+    time_proportioning: TimeProportioning | None = None
     warnings: tuple[str, ...] = ()
 
 

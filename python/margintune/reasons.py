@@ -113,7 +113,7 @@ class Reason(enum.StrEnum):
     INFEASIBLE = "infeasible", "No gains meet the target"
     TOO_UNCERTAIN = (
         "too_uncertain",
-        "The model is too vague to improve a loop that meets its target",
+        "The record says too little for useful gains. The message says what to record",
     )
     BOUNDS = "bounds", "`bounds` or `amplitude` do not allow this write"
     UNWRITABLE_GAINS = "unwritable_gains", "The rig's form or commands cannot hold these gains"
@@ -132,6 +132,7 @@ class Reason(enum.StrEnum):
     )
 
     # Events
+    DISTURBANCE = "disturbance", "A load or bad readings were found, and allowed for"
     GAINS_KEPT = "gains_kept", "New gains stay in force"
     GAINS_SCHEDULED = (
         "gains_scheduled",

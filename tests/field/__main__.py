@@ -5,6 +5,7 @@ import os
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy; each process keeps to one core
 
@@ -12,13 +13,7 @@ import numpy as np
 
 from tests.field.rigs import CHOICES, PLANTS
 from tests.field.scoring import OUTCOMES, RIGHT, RIGHT_REFUSAL, score
-
-REPORTING_SEEDS = 100_000  # and up. Develop on those below
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+from tests.field.tables import REPORTING_SEEDS, table
 
 
 def row(name, scores):
@@ -58,10 +53,12 @@ def main():
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=REPORTING_SEEDS, help="the first seed")
     parser.add_argument("--list", action="store_true", help="name each rig that went wrong")
+    parser.add_argument("--only", nargs="+", choices=CHOICES, default=(), help="the odd traits")
     options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count)
     scores = []
     with ProcessPoolExecutor() as pool:
-        for each in pool.map(score, range(options.first, options.first + options.count)):
+        for each in pool.map(partial(score, only=options.only), seeds):
             scores.append(each)
             if options.list and each.outcome not in (RIGHT, RIGHT_REFUSAL):
                 odd = [v for k, v in each.traits.items() if v != CHOICES.get(k, [None])[0]]

@@ -72,12 +72,19 @@ DEAD_BAND, CURVE = 0.08, 1.5
 LIMIT_AMPLITUDES = 6.0  # from the setpoint to pv_limits
 
 
-def draw(seed):
+def draw(seed, only=()):
+    """With `only`, the other traits are plain, and at least one of these is not."""
     chance = random.Random(f"traits {seed}")
-    traits = {"plant": chance.choice(list(PLANTS))}
-    for name, (plain, *others) in CHOICES.items():
-        traits[name] = plain if chance.random() < PLAIN_SHARE else chance.choice(others)
-    return traits
+    plain = {name: choices[0] for name, choices in CHOICES.items()}
+    while True:
+        traits = {"plant": chance.choice(list(PLANTS))}
+        for name, (usual, *others) in CHOICES.items():
+            traits[name] = usual if chance.random() < PLAIN_SHARE else chance.choice(others)
+        if not only:
+            return traits
+        odd = {name: traits[name] for name in only if traits[name] != plain[name]}
+        if odd and not UNTUNABLE.intersection(odd.items()):
+            return traits | plain | odd
 
 
 class FieldRig(World):

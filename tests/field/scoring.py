@@ -27,8 +27,8 @@ class Score(NamedTuple):
     message: str
 
 
-def score(seed):
-    return judge(seed, lambda: FieldRig(seed, **draw(seed)))
+def score(seed, only=()):
+    return judge(seed, lambda: FieldRig(seed, **draw(seed, only)))
 
 
 def judge(seed, make_rig):

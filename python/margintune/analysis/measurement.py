@@ -53,7 +53,8 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
             )
 
     def _with_lag(self, plant: Plant) -> Plant:
-        return replace(plant, delay=max(plant.delay + self.lag, 0.0)) if self.lag else plant
+        lag = self.lag + self.estimate.lag
+        return replace(plant, delay=max(plant.delay + lag, 0.0)) if lag else plant
 
 
 def measure(record: Record, declared: PID | None, declared_since: int = 0) -> Measurement:
@@ -128,5 +129,8 @@ def model_message(measurement: Measurement) -> ModelMessage:
         ultimate_gain=gain,
         ultimate_frequency=frequency,
         points=estimate.points,
+        disturbances=estimate.disturbances,
+        actuator=estimate.actuator,
+        time_proportioning=estimate.time_proportioning,
         warnings=warnings,
     )

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from margintune.messages import Fopdt, FrequencyPoint
+from margintune.messages import Disturbance, Fopdt, FrequencyPoint, TimeProportioning
 from margintune.plant import Plant
 
 
@@ -16,4 +16,8 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     sample_time: float
     fopdt: Fopdt | None = None
     points: tuple[FrequencyPoint, ...] = ()
+    disturbances: tuple[Disturbance, ...] = ()
+    actuator: tuple[tuple[float, float], ...] = ()  # as in `ModelMessage`
+    time_proportioning: TimeProportioning | None = None
+    lag: float = 0.0  # seconds that held readings and a latched output add to the loop
     warnings: tuple[str, ...] = ()

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
-from margintune._core import fit
-from margintune.identify import fopdt, refusals, spectrum
+from margintune._core import fit, statistics
+from margintune.identify import disturbances, fopdt, refusals, spectrum
 from margintune.identify.estimate import Estimate
 from margintune.identify.signals import moving_setpoint, signals
+from margintune.identify.timing import retimed
+from margintune.messages import TimeProportioning
 from margintune.plant import Plant
 from margintune.record import Record
 
@@ -16,18 +18,26 @@ def identify(record: Record) -> Estimate:
     Raises `Unidentifiable` when the record holds too little information, with the reason
     too_short, too_little_excitation, stuck_sensor, coarse_sensor, constant_setpoint or poor_fit.
     """
-    refusals.check_record(record)
-    duration = float(record.time[-1]) - float(record.time[0])
-    found = refusals.trusted(fit.identify(signals(record), moving_setpoint(record)), duration)
-    plant = Plant(*found.model)
+    refusals.check_length(record)
+    fresh, age, warnings = retimed(record)
+    refusals.check_record(fresh)
+    duration = float(fresh.time[-1]) - float(fresh.time[0])
+    found = refusals.trusted(fit.identify(signals(fresh), moving_setpoint(fresh)), duration)
+    plant, allowed_for = Plant(*found.model), disturbances.found_in(fresh, found)
+    switching = TimeProportioning(*found.time_proportioning) if found.time_proportioning else None
+    warnings += tuple(disturbances.sentences(allowed_for, switching, float(record.time[0])))
     return Estimate(
         plant=plant,
         plausible=tuple(Plant(*parts) for parts in found.plausible),
         residual=found.residual,
-        sample_time=found.interval,
-        fopdt=fopdt.summary(record, plant, found),
+        sample_time=statistics.usual_interval(record.time) if age else found.interval,
+        fopdt=fopdt.summary(fresh, plant, found),
         points=spectrum.described(found.points, plant),
-        warnings=tuple(_warnings(found, plant)),
+        disturbances=allowed_for,
+        actuator=tuple(found.actuator),
+        time_proportioning=switching,
+        lag=age + found.switching_lag,
+        warnings=(*warnings, *_warnings(found, plant)),
     )
 
 
@@ -58,6 +68,13 @@ def _warnings(found: fit.Identification, plant: Plant) -> Iterator[str]:
         yield (
             f"The plant's gain differs by {found.gain_scatter:.0%} between parts of the record: "
             "it is not linear, or it changed. The model is their average."
+        )
+    if found.actuator:
+        weakest, strongest = disturbances.slopes(found.actuator)
+        yield (
+            f"The plant's gain changes with the output, from {weakest:.0%} to {strongest:.0%} of "
+            f"the model's. The model and the margins hold where the loop rests, near an output "
+            f"of {found.rest:.3g}."
         )
     if found.spikes:
         yield f"Readings left out as spikes: {found.spikes}."

@@ -30,7 +30,10 @@ def summary(record: Record, plant: Plant, found: fit.Identification) -> Fopdt | 
         return _fopdt(plant)
     plain = None if found.first_order is None else _fopdt(Plant(*found.first_order))
     cycles = [point.frequency for point in found.points if point.harmonic == 1]
-    if cycles and moving_setpoint(record) is not None:
+    # The paper's fit knows no disturbance, and only a linear actuator.
+    allowances = (found.loads, found.bad_readings, found.cycles, found.actuator)
+    is_plain = not (any(allowances) or found.time_proportioning)
+    if cycles and is_plain and moving_setpoint(record) is not None:
         held = constrained_fopdt(record, cycles[0], complex(plant.response(cycles[0])))
         if held and (
             not plain or _misfit(record, held) < _TOLERATED_MISFIT * _misfit(record, plain)

@@ -21,14 +21,18 @@ _FEW_SWINGS = 3
 _CLEAR_STEP = 3.3  # noise deviations; one reading in a thousand lies further out
 
 
-def check_record(record: Record) -> None:
-    """Raises `Unidentifiable` for what can be seen without a fit."""
-    arrays = _, output, pv = signals(record)
+def check_length(record: Record) -> None:
+    signals(record)  # a malformed record is named first
     if len(record) < FEWEST_SAMPLES:
         raise Unidentifiable(
             f"the record has {len(record)} samples, and a fit needs at least {FEWEST_SAMPLES}",
             reason=Reason.TOO_SHORT,
         )
+
+
+def check_record(record: Record) -> None:
+    """Raises `Unidentifiable` for what can be seen without a fit."""
+    arrays = _, output, pv = signals(record)
     if is_constant(output[:-1]):
         raise Unidentifiable(
             f"too little excitation: the output stays at {output[0]:g}. "

@@ -183,7 +183,9 @@ class Loop:
             self._status.take(Step.REST)
 
     def _consider_retune(self, tick: Tick) -> None:
-        cause = self._auto.due(tick, self._readiness.oscillation() is not None)
+        cycle = self._readiness.cycle()
+        is_news = cycle and (cycle.unstable or not self._points.knows_load_of(cycle.period))
+        cause = self._auto.due(tick, bool(is_news))
         manual = self._samples.latest is not None and self._samples.latest.manual
         if cause is not None and not (manual or self._stopping):
             self._on_request(self._auto.request(cause), automatic=True)

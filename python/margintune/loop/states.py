@@ -58,6 +58,7 @@ _EVALUATING = (
 )
 _DESIGNING = (State.IDENTIFYING, State.VERIFYING)
 _UNVERIFIED = (State.APPLYING, State.VERIFYING)
+_ROLLED_BACK = (State.ROLLING_BACK,)  # while a load passes; the gains are then written again
 _ANY = tuple(State)
 
 # fmt: off
@@ -66,11 +67,13 @@ _TABLE = (
     (_ANY,                 Step.AWAIT_DATA,         State.WAITING),
     (_ANY,                 Step.REST,               State.IDLE),
     (_FREE + _EVALUATING,  Step.LISTEN,             State.LISTENING),
+    (_ROLLED_BACK,         Step.LISTEN,             State.LISTENING),
     (_EVALUATING,          Step.TEST_GAIN_MARGIN,   State.TESTING_GAIN_MARGIN),
     (_EVALUATING,          Step.TEST_PHASE_MARGIN,  State.TESTING_PHASE_MARGIN),
     (_EVALUATING,          Step.TEST_OVERSHOOT,     State.TESTING_OVERSHOOT),
     (_FREE + _EVALUATING,  Step.IDENTIFY,           State.IDENTIFYING),
     (_FREE + _DESIGNING,   Step.APPLY,              State.APPLYING),
+    ((State.LISTENING,),   Step.APPLY,              State.APPLYING),
     (_UNVERIFIED,          Step.LISTEN,             State.VERIFYING),
     (_UNVERIFIED,          Step.TEST_GAIN_MARGIN,   State.VERIFYING),
     (_UNVERIFIED,          Step.TEST_PHASE_MARGIN,  State.VERIFYING),

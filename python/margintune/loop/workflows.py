@@ -9,8 +9,12 @@ A failure is raised, and no workflow cleans up after itself: `serve` always ends
 which takes back the test's setpoint and any gains that were not kept.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 from margintune.analysis import Assessment, Measurement, predict
 from margintune.errors import MargintuneError, Refused
+from margintune.identify import disturbances
 from margintune.loop.bench import Bench
 from margintune.loop.experiments.base import Experiment
 from margintune.loop.experiments.relay import RelayExperiment
@@ -23,6 +27,7 @@ from margintune.loop.rig.actuator import unknown_gains
 from margintune.loop.rig.derivative_filter import FilterFinder
 from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.journal import Journal
+from margintune.loop.safety.excursions import Oscillation
 from margintune.loop.settings import Writes
 from margintune.loop.states import Step
 from margintune.loop.tasks import Steps
@@ -32,9 +37,14 @@ from margintune.reasons import Reason
 from margintune.target import Target
 from margintune.tuning import redesign
 
+T = TypeVar("T")
+
 _SECOND_ROUND = 1.5  # the ratio of integral gains that is worth a second write and test
 # The relative change of a gain that is worth offering after a verified retune.
 _WORTH_OFFERING, _WORTH_A_REDESIGN_ROUND = 0.25, 0.02
+_RETRIES_AFTER_LOADS = 2  # of each test
+_EXCURSIONS = (Reason.RUNAWAY, Reason.PV_LIMIT)
+_CALMER = 0.7  # a detuning that leaves less than this share of a cycle shows whose it was
 # A verification that ends for one of these reasons says nothing about the gains.
 _NOT_THE_GAINS = frozenset(
     {
@@ -64,9 +74,11 @@ class Workflows:
         self._points, self._proposals, self._schedule = points, proposals, schedule
         self._settings, self._port, self._tasks = bench.settings, bench.port, bench.tasks
         self._status, self._actuator = bench.status, bench.actuator
+        self._readiness = bench.readiness
         self._gains = bench.actuator.gains
         self._filter = FilterFinder(bench.settings, bench.tasks, bench.samples, bench.actuator)
         self._gains_before: PID | None = None  # this request's first write; a rollback's goal
+        self._load_swing = 0.0  # the largest that this request's tests began under
 
     def serve(self, job: Job) -> Steps[Response]:
         workflows = {
@@ -75,7 +87,7 @@ class Workflows:
             "apply": self._apply,
             "rollback": self._roll_back,
         }
-        self._gains_before, reason = None, None
+        self._gains_before, self._load_swing, reason = None, 0.0, None
         try:
             message = yield from workflows[job.action](job)
         except MargintuneError as error:
@@ -148,7 +160,7 @@ class Workflows:
     def _test_and_design(self, job: Job) -> Steps[tuple[Assessment, Offer]]:
         self._status.take(Step.LISTEN, "Waiting for the loop to settle")
         experiment = job.experiment(self._bench, job.target, job.detuning)
-        found, side = yield from self._test(experiment)
+        found, side = yield from self._between_loads(lambda: self._test(experiment))
         model = found.measurement
         if self._gains.kept is None and model.pid is not None:
             self._gains.assume(model.pid)
@@ -182,7 +194,27 @@ class Workflows:
         assert experiment.test is not None
         side = self._settings.side_of(experiment.test.baseline.output)
         self._points.learn(found, side)
+        self._load_swing = max(self._load_swing, experiment.test.baseline.swing)
+        model, start = found.model, float(found.record.time[0])
+        for sentence in disturbances.sentences(model.disturbances, model.time_proportioning, start):
+            self._port.tell(Reason.DISTURBANCE, sentence)
         return found, side
+
+    def _between_loads(self, attempt: Callable[[], Steps[T]]) -> Steps[T]:
+        """When a load trips a guard, restore the rig, wait for rest, and try again."""
+        for _ in range(_RETRIES_AFTER_LOADS):
+            try:
+                return (yield from attempt())
+            except MargintuneError as error:
+                if error.reason not in _EXCURSIONS or not self._readiness.is_pushed_by_load():
+                    raise
+                message = f"A load stopped the test, which starts again at rest. {error}"
+                self._port.tell(Reason.DISTURBANCE, message)
+                if not (yield from self._actuator.restore(self._status)):
+                    raise
+            self._status.take(Step.LISTEN, "Waiting for a load to pass")
+            yield from self._readiness.until_steady()
+        return (yield from attempt())
 
     def _design(
         self, model: Measurement, side: int, target: Target, method: str, given: PID | None = None
@@ -206,14 +238,24 @@ class Workflows:
         verdict.check_prediction(offer, old)
         self._gains_before = self._gains_before or old
 
-        cycle = yield from self._write(offer.proposal)
         experiment = RelayExperiment(self._bench, job.target, purpose="verification")
-        try:
+        oscillation, writes = self._readiness.oscillation(), 0
+
+        def attempt() -> Steps[tuple[Assessment, int]]:
+            nonlocal writes
+            cycle = yield from self._write(offer.proposal)
+            writes += 1
             if cycle is not None:
                 yield from self._until_calm(cycle)
-            found, side = yield from self._test(experiment)
+            return (yield from self._test(experiment))
+
+        try:
+            # Gains too weak to hold the plant look like a load, and a detuning may be such gains.
+            found, side = yield from (self._between_loads(attempt) if offer.model else attempt())
         except MargintuneError as error:
-            raise self._after_failed_verification(job, error, offer, old) from None
+            if not writes or error.reason in _NOT_THE_GAINS:
+                raise
+            raise self._after_failed_verification(job, error, offer, old, oscillation) from None
         experiment.file(found)
         report = verdict.judge(offer, old, found.measurement)
         self._keep(report)
@@ -224,9 +266,9 @@ class Workflows:
         """Returns the oscillation into which the gains were written, if there is one."""
         self._status.take(Step.APPLY, f"Writing {proposal.pid}")
         cycle, samples = None, self._bench.samples
-        if oscillation := self._bench.readiness.oscillation():
+        if oscillation := self._readiness.oscillation():
             cycle = yield from detuning.until_output_is_centred(
-                self._tasks, samples, oscillation[0]
+                self._tasks, samples, oscillation.period
             )
         yield from self._actuator.write_gains(proposal.pid, proposal.method)
         self._proposals.withdraw()
@@ -237,22 +279,24 @@ class Workflows:
         assert pid is not None
         recent = self._bench.samples.history.record()
         guard = detuning.guard(cycle, recent, setpoint, pid, self._settings)
-        yield from self._bench.readiness.until_steady(guard=guard)
+        yield from self._readiness.until_steady(guard=guard)
 
     def _after_failed_verification(
-        self, job: Job, error: MargintuneError, offer: Offer, old: PID
+        self, job: Job, error: MargintuneError, offer: Offer, old: PID, cycle: Oscillation | None
     ) -> MargintuneError:
-        """The old gains go back, unless that could only make a swinging loop worse."""
-        if error.reason in _NOT_THE_GAINS:
-            return error
-        if offer.model is None:
+        """The old gains go back, unless they are shown to be unstable or nearly so. `cycle` is the
+        oscillation that they had."""
+        if not self._gains.unverified:
+            safer = False
+        elif offer.model is None:
             # A cycle that survives a full detuning is not the gains' doing.
             in_steps = self._settings.bounds.max_change is not None and not job.automatic
-            helps = in_steps or error.reason != Reason.OSCILLATING
-            safer = helps and error.reason not in (Reason.RUNAWAY, Reason.PV_LIMIT)
+            calmer = cycle is not None and self._readiness.last_swing(cycle) < _CALMER * cycle.size
+            safer = (in_steps or calmer) and error.reason not in _EXCURSIONS
         else:
             after, before = (predict(offer.model, pid) for pid in (offer.proposal.pid, old))
-            safer = self._bench.readiness.swings() and verdict.clearly_safer(after, before)
+            shown = verdict.nearly_unstable(before) or self._readiness.swings(self._load_swing)
+            safer = shown and verdict.clearly_safer(after, before)
         if not safer:
             message = f"The new gains could not be verified. {error}"
             return Refused(message, reason=Reason.ROLLED_BACK)

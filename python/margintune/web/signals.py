@@ -31,7 +31,7 @@ def plotted_signals(record: Record, model: ModelMessage | None) -> dict[str, obj
         good = np.flatnonzero(~bad)
         kept = np.union1d(kept, good[extremes([record.pv[good]], _MOST_POINTS // len(columns))])
     if model is not None:
-        columns["fit"] = fitted_trace(record, Plant(model.num, model.den, model.delay))
+        columns["fit"] = fitted_trace(record, Plant(model.num, model.den, model.delay), model)
         columns["residual"] = record.pv - columns["fit"]
     return {
         "t": np.round(record.time[kept] - record.time[:1], 6),

@@ -1,6 +1,6 @@
 //! `margintune._core.fit`. Every call releases the GIL.
 
-use margintune_core::fit::{self, Excitation, Model, Signals};
+use margintune_core::fit::{self, Disturbances, Excitation, LeftOut, Model, Signals, TimeProportioning};
 use numpy::{Complex64, IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -10,6 +10,15 @@ type Array<'py> = PyReadonlyArray1<'py, f64>;
 type Arrays<'py> = (Array<'py>, Array<'py>, Array<'py>);
 /// Numerator, denominator and delay.
 type Parts = (Vec<f64>, Vec<f64>, f64);
+/// The first sample that is left out, the one after the last, and the size.
+type Span = (usize, usize, f64);
+/// Window, start, full scale, and whether it is latched.
+type Switching = (f64, f64, f64, bool);
+
+fn spans(left_out: Vec<LeftOut>) -> Vec<Span> {
+    let span = |LeftOut { samples, size }| (samples.start, samples.end, size);
+    left_out.into_iter().map(span).collect()
+}
 
 fn parts(model: Model) -> Parts {
     (model.num, model.den, model.delay)
@@ -72,6 +81,15 @@ struct Identification {
     swings: usize,
     spikes: usize,
     at_rest: bool,
+    bad_readings: Vec<Span>,
+    loads: Vec<Span>,
+    /// Frequency and amplitude.
+    cycles: Vec<(f64, f64)>,
+    actuator: Vec<(f64, f64)>,
+    time_proportioning: Option<Switching>,
+    /// Seconds that latching adds to the loop.
+    switching_lag: f64,
+    rest: f64,
 }
 
 #[pyfunction]
@@ -105,6 +123,16 @@ fn identify(
         swings: found.swings,
         spikes: found.spikes,
         at_rest: found.at_rest,
+        bad_readings: spans(found.disturbances.bad_readings),
+        loads: spans(found.disturbances.loads),
+        cycles: (found.disturbances.frequencies.into_iter())
+            .zip(found.cycle_amplitudes)
+            .collect(),
+        actuator: found.actuator,
+        time_proportioning: (found.time_proportioning)
+            .map(|each| (each.window, each.start, each.full_scale, each.latched)),
+        switching_lag: (found.time_proportioning).map_or(0.0, |each| each.lag(found.rest)),
+        rest: found.rest,
     }))
 }
 
@@ -124,18 +152,52 @@ fn trace<'py>(
     py: Python<'py>,
     signals: Arrays<'py>,
     plant: Parts,
+    bad_readings: Vec<Span>,
+    loads: Vec<Span>,
+    frequencies: Vec<f64>,
 ) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
-    let trace = detached(py, &signals, |signals| fit::trace(signals, &model(plant)))?;
+    let count = signals.0.as_slice()?.len();
+    let left_out = |spans: Vec<Span>| {
+        let within = |(first, end, size): Span| LeftOut {
+            samples: first.min(count)..end.min(count),
+            size,
+        };
+        spans.into_iter().map(within).collect()
+    };
+    let found = Disturbances {
+        bad_readings: left_out(bad_readings),
+        loads: left_out(loads),
+        frequencies,
+    };
+    let trace = detached(py, &signals, |signals| fit::trace(signals, &model(plant), &found))?;
     Ok(trace.map(|trace| trace.into_pyarray(py)))
+}
+
+#[pyfunction]
+fn switched<'py>(
+    py: Python<'py>,
+    signals: Arrays<'py>,
+    switching: Switching,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    let (window, start, full_scale, latched) = switching;
+    let switching = TimeProportioning { window, start, full_scale, latched };
+    Ok(detached(py, &signals, |signals| switching.drive(signals))?.into_pyarray(py))
 }
 
 #[pyfunction]
 fn excitation(py: Python<'_>, signals: Arrays<'_>) -> PyResult<&'static str> {
     Ok(match detached(py, &signals, fit::excitation)? {
         Excitation::Feedback => "feedback",
+        Excitation::LoggedLate => "logged_late",
         Excitation::LoneSine => "lone_sine",
         Excitation::Other => "other",
     })
+}
+
+#[pyfunction]
+fn fresh_readings(py: Python<'_>, measured: Array<'_>) -> PyResult<Option<Vec<usize>>> {
+    let measured = measured.as_slice()?;
+    Ok(py.detach(|| fit::fresh_readings(measured)))
 }
 
 #[pyfunction]
@@ -183,7 +245,9 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(dft, module)?)?;
     module.add_function(wrap_pyfunction!(excitation, module)?)?;
     module.add_function(wrap_pyfunction!(fit_from, module)?)?;
+    module.add_function(wrap_pyfunction!(fresh_readings, module)?)?;
     module.add_function(wrap_pyfunction!(identify, module)?)?;
     module.add_function(wrap_pyfunction!(points, module)?)?;
+    module.add_function(wrap_pyfunction!(switched, module)?)?;
     module.add_function(wrap_pyfunction!(trace, module)?)
 }

@@ -37,6 +37,11 @@ fn sensor_step(signal: Array<'_>) -> f64 {
 }
 
 #[pyfunction]
+fn usual_interval(time: Array<'_>) -> f64 {
+    statistics::usual_interval(&time.as_array().to_vec())
+}
+
+#[pyfunction]
 fn without_spikes<'py>(signal: Array<'py>, noise: f64) -> Bound<'py, PyArray1<f64>> {
     statistics::without_spikes(&signal.as_array().to_vec(), noise).into_pyarray(signal.py())
 }
@@ -48,5 +53,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(resolution, module)?)?;
     module.add_function(wrap_pyfunction!(scatter, module)?)?;
     module.add_function(wrap_pyfunction!(sensor_step, module)?)?;
+    module.add_function(wrap_pyfunction!(usual_interval, module)?)?;
     module.add_function(wrap_pyfunction!(without_spikes, module)?)
 }

@@ -3,9 +3,14 @@
 /// A normal variable's standard deviation over its median absolute deviation.
 pub const MAD_TO_SIGMA: f64 = 1.4826;
 
-pub fn range_of(values: &[f64]) -> f64 {
+/// The least and the greatest value.
+pub fn bounds_of(values: &[f64]) -> (f64, f64) {
     let ends = |(low, high): (f64, f64), &value: &f64| (low.min(value), high.max(value));
-    let (low, high) = values.iter().fold((f64::INFINITY, f64::NEG_INFINITY), ends);
+    values.iter().fold((f64::INFINITY, f64::NEG_INFINITY), ends)
+}
+
+pub fn range_of(values: &[f64]) -> f64 {
+    let (low, high) = bounds_of(values);
     (high - low).max(0.0)
 }
 
@@ -23,12 +28,25 @@ pub fn changes(signal: &[f64]) -> Vec<f64> {
     signal.windows(2).map(|pair| pair[1] - pair[0]).collect()
 }
 
-pub fn median(mut values: Vec<f64>) -> f64 {
+pub fn median(values: Vec<f64>) -> f64 {
+    quantile(values, 0.5)
+}
+
+/// The value that a `share`, below one, of the values are under. Zero if there are none.
+pub fn quantile(mut values: Vec<f64>, share: f64) -> f64 {
     if values.is_empty() {
         return 0.0;
     }
-    let middle = values.len() / 2;
-    *values.select_nth_unstable_by(middle, f64::total_cmp).1
+    let rank = (share * values.len() as f64) as usize;
+    *values.select_nth_unstable_by(rank, f64::total_cmp).1
+}
+
+/// The mean interval, leaving out gaps and the near-repeats of a timestamp.
+pub fn usual_interval(time: &[f64]) -> f64 {
+    let intervals = || time.windows(2).map(|pair| pair[1] - pair[0]);
+    let middle = median(intervals().collect());
+    let usual = || intervals().filter(|interval| (interval / middle - 1.0).abs() < 0.75);
+    usual().sum::<f64>() / usual().count().max(1) as f64
 }
 
 /// The standard deviation about the median, unmoved by spikes.

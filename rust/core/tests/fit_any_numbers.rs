@@ -83,7 +83,7 @@ proptest! {
             prop_assert!(point.response.is_finite());
         }
         for den in [vec![lag, 1.0], vec![lag, -1.0], vec![lag, 1.0, delay, 0.0]] {
-            let trace = fit::trace(signals, &Model { num: vec![1.0], den, delay });
+            let trace = fit::trace(signals, &Model { num: vec![1.0], den, delay }, &Default::default());
             prop_assert!(trace.is_none_or(|trace| trace.len() == time.len()));
         }
         prop_assert!(fit::constrained_fopdt(signals, lag, delay.into()).is_none_or(|model| is_finite(&model)));

@@ -165,9 +165,12 @@ class RelayExperiment(Experiment):
     def _fit(self, test: SetpointTest) -> Steps[Assessment | Unidentifiable]:
         test.move(0)
         try:
-            return (yield from self.fit(test, 0.85))
+            found = yield from self.fit(test, 0.85)
         except Unidentifiable as error:
             return error
+        if any(each.kind != "cycle" for each in found.model.disturbances):
+            test.resume_size()
+        return found
 
     def _extend(
         self, test: SetpointTest, found: Assessment, length: float, relay_period: float | None

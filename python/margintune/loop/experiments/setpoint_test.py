@@ -28,7 +28,7 @@ class SetpointTest:
         assert actuator.setpoint.kept is not None
         self.baseline, self.pid = baseline, actuator.gains.seen
         self.setpoint = actuator.setpoint.kept  # the operator's
-        self.recorder = samples.history.tail(min(baseline.samples, samples.uniform))
+        self.recorder = samples.history.tail(min(max(baseline.samples, baseline.lead_in), samples.uniform))
         self.sample = samples.latest
         self.deviation = 0.0  # of the measurement from its level at rest, without spikes
         self.side = 0
@@ -38,11 +38,13 @@ class SetpointTest:
         self._sizes = list(
             amplitude.usable(baseline, settings, self.pid, ceiling, actuator.setpoint.least_move)
         )
+        self._all_sizes = tuple(self._sizes)
         self._spikes = guards.SpikeFilter(baseline, self.size)
         self._sensor = guards.SensorGuard(baseline, settings, self.pid)
         self._excursion = guards.ExcursionGuard(baseline, settings, self.size)
         self._saturation = guards.SaturationGuard(baseline, settings, self.pid)
         self._moves, self._shrunk_at = 0, -2
+        self._rounded = False  # the rig has rounded a level beyond the amplitude
         self._echoes = actuator.setpoint.echoes
 
         ti = self.pid.ti if self.pid and self.pid.ti else 0.0
@@ -75,6 +77,12 @@ class SetpointTest:
         self._moves += side != self.side
         self.side = side
         self._bench.actuator.move_setpoint(side * self.size)
+
+    def resume_size(self) -> None:
+        """Go back to the first size, after a load has made the guards lower it."""
+        if not self._rounded:
+            self._sizes = list(self._all_sizes)
+            self._excursion.forget_widest()
 
     def step(self) -> Steps[None]:
         """Wait for the next sample, and pass it by every guard."""
@@ -140,6 +148,7 @@ class SetpointTest:
                 f"amplitude. Raise amplitude to {size:g}, or set commands.setpoint_step",
                 reason=Reason.BOUNDS,
             )
+        self._rounded = True
         return True
 
     def _signal_to_spare(self) -> bool:

@@ -16,6 +16,7 @@ from margintune.messages import MarginsMessage
 
 _MOST_REGIONS = 8  # keeps the journal small
 _KEPT_PLANTS = 48  # of a model's plausible plants; all of them would wear an SD card
+_SAME_PERIOD = 0.15  # relative; the health monitor measures a period to about this
 _SIDE_SAMPLES = 16  # the output is averaged over these, so that noise does not pick the side
 
 
@@ -83,6 +84,12 @@ class OperatingPoints:
     def here(self) -> Region | None:
         side = self.side()
         return next((region for region in self._current() if self._covers(region, side)), None)
+
+    def knows_load_of(self, period: float) -> bool:
+        """Whether the latest test found a periodic load of about this period, in seconds."""
+        model = self._journal.memory.model
+        periods = [each.period for each in model.disturbances if each.period] if model else []
+        return any(abs(math.log(period / known)) < _SAME_PERIOD for known in periods)
 
     def restate_margins(self) -> None:
         """Start to publish the margins of the gains now in force, if the last were for others."""

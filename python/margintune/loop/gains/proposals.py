@@ -74,7 +74,7 @@ class Proposals:
             return None
         try:
             recent = self._samples.history.record()
-            proposal = detuning.proposal(pid, recent, cycle[0], self._settings)
+            proposal = detuning.proposal(pid, recent, cycle.period, self._settings)
         except Refused:
             return None
         return self.put(proposal, self._settings.target, None, 0)

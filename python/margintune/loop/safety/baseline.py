@@ -30,6 +30,8 @@ class Baseline:
     resolution: float  # the sensor's step, or 0 where none shows
     wander: float  # how far the level moves, beyond what noise explains
     spike_share: float
+    swing: float = 0.0  # the largest error from a load that comes and goes; 0 in a loop at rest
+    lead_in: int = 0  # samples that show that load
 
 
 def window(period: float, pid: PID | None) -> int:

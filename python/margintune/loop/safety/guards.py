@@ -24,6 +24,9 @@ DEAD_INTEGRAL_TIMES = 6.0
 _STUCK_SAMPLES, _STUCK_SAMPLES_WITHOUT_INTEGRAL = 100.0, 1000.0
 _FAR_OUTPUT, _STUCK_SAMPLES_IF_FAR = 0.3, 40.0  # less, once the output has moved by this share
 
+# So many changes, each within this share of a multiple of the least, show a sensor's step.
+_STEPS_TO_JUDGE, _MULTIPLE = 2, 0.01
+
 # The measurement has answered a move beyond the largest of these, in the units of a jump.
 _RESPONSE_NOISE, _RESPONSE_STEPS, _RESPONSE_SIZE = 4.0, 0.5, 0.03
 
@@ -86,7 +89,8 @@ class SensorGuard:
         self._free = free_range(settings.output_limits)
         self._reading = baseline.level
         self._since: Sample | None = None
-        self._steps, self.finest_step = 0, math.inf
+        self._multiples = True
+        self._steps, self.finest_step = 0, baseline.resolution or math.inf
 
     def check(self, sample: Sample, pv: float) -> None:
         if self._since is None or pv != self._reading:
@@ -112,7 +116,9 @@ class SensorGuard:
     def _note_step(self, step: float) -> None:
         self._steps, self.finest_step = self._steps + 1, min(self.finest_step, step)
         coarse = amplitude.least_signal(0.0, self.finest_step) > self._settings.excursion
-        if coarse and self._steps >= 2:
+        # A slow controller moves a fine reading far, but not by whole multiples of one step.
+        self._multiples &= abs(math.remainder(step, self.finest_step)) < _MULTIPLE * self.finest_step
+        if coarse and self._multiples and self._steps >= _STEPS_TO_JUDGE:
             raise amplitude.too_little_signal(self._settings, 0.0, self.finest_step)
 
 
@@ -120,7 +126,7 @@ class ExcursionGuard:
     """Keeps the measurement inside its limits, looking one dead time ahead."""
 
     def __init__(self, baseline: Baseline, settings: LoopSettings, size: float) -> None:
-        self._settings, self._level = settings, baseline.level
+        self._settings, self._level, self._swing = settings, baseline.level, baseline.swing
         self._response = max(
             _RESPONSE_NOISE * baseline.noise,
             _RESPONSE_STEPS * baseline.resolution,
@@ -138,7 +144,7 @@ class ExcursionGuard:
         self._readings.append(pv)
         # What the last dead time brought may come again before any command has an effect.
         ahead = pv if self._lag is None else 2.0 * pv - self._readings[-1 - self._lag]
-        width = abs(deviation) / (_TOO_WIDE * self._settings.excursion)
+        width = abs(deviation) / (_TOO_WIDE * self._settings.excursion + self._swing)
         if limits := self._settings.pv_limits:
             check_limits(pv, self._settings, ahead)
             limit = limits[1] if ahead > self._level else limits[0]
@@ -147,6 +153,9 @@ class ExcursionGuard:
             raise runaway(pv, self._level)
         wider, self._widest = width > self._widest, max(width, self._widest)
         return wider and width > 1.0
+
+    def forget_widest(self) -> None:
+        self._widest = 0.0
 
 
 class SaturationGuard:

@@ -1,15 +1,18 @@
 """Whether a loop is fit to test, and waiting until it is."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from margintune._core import statistics
 from margintune.errors import Refused
 from margintune.loop.monitor.health import HealthMonitor
 from margintune.loop.rig.actuator import Actuator
-from margintune.loop.rig.samples import Samples
-from margintune.loop.safety import amplitude
+from margintune.loop.rig.samples import HISTORY, Samples
+from margintune.loop.safety import amplitude, excursions
 from margintune.loop.safety.baseline import Baseline, describe, window
+from margintune.loop.safety.excursions import TESTABLE_SWING, Oscillation
 from margintune.loop.safety.guards import (
     DEAD_INTEGRAL_TIMES,
     MOST_SPIKES,
@@ -29,6 +32,8 @@ _STILL_SETPOINT = 1e-4  # likewise; a setpoint that follows through a lag never 
 _HARMLESS_CYCLE = 0.2  # share of the amplitude; a sensor's last digit alone can cycle this much
 _WIDE_SWING = 1.5  # amplitudes
 _LOOKS_PER_WINDOW = 8
+_LASTING_WINDOWS = 4  # over which an error that does not die away is a load's
+_PEAK_NOISE = 4.0  # deviations that noise alone reaches in such a time
 # Without `settle_timeout`, the wait for rest: in integral times, and its limits in samples.
 _SETTLE_INTEGRAL_TIMES, _SETTLE_SAMPLES = 10.0, (600.0, 30_000.0)
 _PINNED_SHARE, _PINNED_WINDOWS = 0.9, 3  # of the samples at one limit, and for how long to last
@@ -60,35 +65,56 @@ class Readiness:
         self._settings, self._tasks, self._status = settings, tasks, status
         self._samples, self._health, self._actuator = samples, health, actuator
 
-    def oscillation(self) -> tuple[float, float] | None:
-        """The period and amplitude of a cycle that is too large to test through."""
+    def cycle(self) -> Oscillation | None:
+        """A cycle of the error that is large enough to matter."""
         if not self._health.oscillating:
             return None
         report = self._health.report(False, self._samples.rejected, None)
         period, size = report.oscillation_period, report.oscillation_amplitude
         if period is None or size is None or size < _HARMLESS_CYCLE * self._settings.excursion:
             return None
-        return period, size
+        return excursions.judge_cycle(self._samples.history.record(), period, size, self._settings)
 
-    def swings(self) -> bool:
-        """Whether the loop lately swung too far both ways, which no load alone makes it do."""
+    def oscillation(self) -> Oscillation | None:
+        """A cycle that calmer gains may end."""
+        cycle = self.cycle()
+        return cycle if cycle and cycle.unstable else None
+
+    def swings(self, by_loads: float) -> bool:
+        """Whether the loop lately swung too far both ways, beyond what loads were seen to do."""
         pv = self._samples.history.record().pv - (self._actuator.setpoint.kept or 0.0)
-        size = _WIDE_SWING * self._settings.excursion
+        size = _WIDE_SWING * (self._settings.excursion + by_loads)
         # Three readings in a row, which no spike gives.
         both_ways = all((far[2:] & far[1:-1] & far[:-2]).any() for far in (pv > size, pv < -size))
-        return both_ways or self.oscillation() is not None
+        return (both_ways and not self.is_pushed_by_load()) or self.oscillation() is not None
+
+    def last_swing(self, cycle: Oscillation) -> float:
+        """The measurement's amplitude over the latest of this cycle's periods."""
+        return excursions.last_swing(self._samples.history.record(), cycle.period)
+
+    def is_pushed_by_load(self) -> bool:
+        """Whether a load, and not the output, has just taken the measurement from the setpoint."""
+        samples, pid = self._samples, self._actuator.gains.seen
+        setpoint, span = self._actuator.setpoint.kept or 0.0, 2 * window(samples.period, pid)
+        return excursions.is_pushed_by_load(samples.history.record(), setpoint, pid, span)
 
     def obstacle(self, ceiling: float = math.inf) -> Refused | None:
         """Why a test of at most this size cannot start now."""
-        if cycle := self.oscillation():
-            message = f"The loop oscillates, by ±{cycle[1]:.2g} every {cycle[0]:.3g} s"
-            return Refused(message, reason=Reason.OSCILLATING)
+        if (cycle := self.cycle()) and cycle.unstable:
+            return Refused(f"The loop oscillates, {cycle}", reason=Reason.OSCILLATING)
+        if cycle and cycle.size > TESTABLE_SWING * self._settings.excursion:
+            return Refused(
+                f"The measurement cycles, {cycle}. The cycle is steady and the output stays inside "
+                "its limits, so a periodic load or a sticking actuator causes it, and weaker gains "
+                f"would not help. A test through it needs an amplitude of {cycle.size:.2g}",
+                reason=Reason.OSCILLATING,
+            )
         samples, pid = self._samples, self._actuator.gains.seen
         if not self._actuator.setpoint.settled:
             return NotSteady("The setpoint is on its way back")
         if samples.uniform < window(samples.period, pid):
             return NotSteady("Too few samples have arrived")
-        return obstacle(samples.history.record(), self._settings, pid, ceiling)
+        return obstacle(samples.history.record(), self._settings, pid, ceiling, samples.uniform)
 
     def until_steady(
         self, ceiling: float = math.inf, guard: DeviationGuard | None = None
@@ -113,7 +139,7 @@ class Readiness:
                 sample = yield from self._tasks.next_sample()
                 if guard is not None:
                     guard.check(sample.pv)
-        return describe(samples.history.record(), pid)
+        return _baseline(samples.history.record(), self._settings, pid, samples.uniform)
 
     def _usual_error(self) -> float:
         recent = self._samples.history.record()
@@ -123,10 +149,11 @@ class Readiness:
 
 
 def obstacle(
-    record: Record, settings: LoopSettings, pid: PID | None, ceiling: float = math.inf
+    record: Record, settings: LoopSettings, pid: PID | None, ceiling: float = math.inf, uniform: int | None = None
 ) -> Refused | None:
-    """Why a test should not start at the end of this record, which has at least 32 samples."""
-    baseline = describe(record, pid)
+    """Why a test should not start at the end of this record, which has at least 32 samples. The
+    last `uniform` of them ran under the gains in force."""
+    baseline = _baseline(record, settings, pid, uniform or len(record))
     try:
         _check_actuator(record, baseline, settings, pid)
         if amplitude.least_signal(0.0, baseline.resolution) > settings.excursion:
@@ -146,6 +173,23 @@ def settle_timeout(settings: LoopSettings, period: float, pid: PID | None) -> fl
     by_gains = _SETTLE_INTEGRAL_TIMES * pid.ti if pid and pid.ti else 0.0
     least, most = (samples * period for samples in _SETTLE_SAMPLES)
     return settings.settle_timeout or min(max(by_gains, least), most)
+
+
+def _baseline(record: Record, settings: LoopSettings, pid: PID | None, uniform: int) -> Baseline:
+    """With the swing of a load that will not go away, if a test can go on through it."""
+    assert record.setpoint is not None
+    baseline = describe(record, pid)
+    moved = np.abs(record.setpoint - baseline.setpoint) > _STILL_SETPOINT * settings.excursion
+    still = min(uniform, int(np.argmax(np.append(moved[::-1], True))))
+    count = min(_LASTING_WINDOWS * baseline.samples, HISTORY)
+    while count <= still:
+        level = baseline.setpoint if pid and pid.ti else statistics.median(record.pv[-count:])
+        swing = excursions.lasting_swing(record.pv[-count:] - level)
+        least = _MOST_WANDER * settings.excursion + _PEAK_NOISE * baseline.white
+        if least + baseline.resolution < swing <= TESTABLE_SWING * settings.excursion:
+            return replace(baseline, level=level, swing=swing, lead_in=still)
+        count *= 2
+    return baseline
 
 
 def _pinned(output: Signal, limits: Range | None) -> bool:
@@ -182,6 +226,8 @@ def _check_rest(record: Record, baseline: Baseline, pid: PID | None, size: float
     assert record.setpoint is not None
     if np.ptp(record.setpoint[-baseline.samples :]) > _STILL_SETPOINT * size:
         raise NotSteady("The setpoint has just changed")
+    if baseline.swing:
+        return
     if baseline.wander > _MOST_WANDER * size:
         raise NotSteady(f"The measurement still moves by {baseline.wander:.2g}")
     offset = abs(baseline.level - baseline.setpoint)

@@ -4,6 +4,7 @@ use std::f64::consts::TAU;
 
 use crate::fit::Signals;
 use crate::fit::data::samples::Samples;
+use crate::fit::disturbance::{self, Allowances, Disturbances, TimeProportioning};
 use crate::fit::frequency::cycles::{Fitted, Point, points};
 use crate::fit::model::Model;
 use crate::fit::select::multistart::best_from;
@@ -18,7 +19,7 @@ use crate::fit::uncertainty::plausible::{
     agree_on_static_gain, plausible, ultimate_gain_spread, widen, widen_slow_end,
 };
 use crate::statistics::{
-    median, noise_level, range_of, resolution, rms, scatter, swings, undithered,
+    bounds_of, median, noise_level, range_of, resolution, rms, scatter, swings, undithered,
 };
 
 /// The relative error in gain and phase that three poles leave, however good the record is.
@@ -70,6 +71,14 @@ pub struct Identification {
     pub spikes: usize,
     /// The record was taken to open at rest, with too little baseline to show it.
     pub at_rest: bool,
+    pub disturbances: Disturbances,
+    /// Of each of the disturbances' frequencies.
+    pub cycle_amplitudes: Vec<f64>,
+    /// Pairs of input and its effect, or none for a linear actuator.
+    pub actuator: Vec<(f64, f64)>,
+    pub time_proportioning: Option<TimeProportioning>,
+    /// The input to which the model belongs, if the actuator is not linear.
+    pub rest: f64,
 }
 
 /// Fits the record. None if no model can be fitted at all: whether there is enough information
@@ -78,8 +87,23 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     let mut samples = Samples::new(signals)?;
     let moving_setpoint = setpoint.filter(|s| s.len() == signals.time.len() && range_of(s) > 0.0);
     let excitation = moving_setpoint.unwrap_or(signals.input);
-    let baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some());
-    let mut fits = best_fits(&mut samples, baseline)?;
+    let mut baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some());
+    let mut fits = best_fits(&mut samples, baseline, &[])?;
+    let rest = resting_input(signals.input, excitation);
+    let (allowances, shapes) = disturbance::find(signals, excitation, rest, &samples, &fits).unwrap_or_default();
+    let (given, input) = (signals, allowances.drive(signals));
+    let Allowances { disturbances, actuator, time_proportioning } = allowances;
+    let signals = Signals {
+        input: &input,
+        ..signals
+    };
+    if !shapes.is_empty() {
+        samples = Samples::allowing(signals, &disturbances)?;
+        baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some())
+            .filter(|_| time_proportioning.is_none());
+        fits = best_fits(&mut samples, baseline, &shapes)?;
+    }
+    fits.distrust_slow_end();
     let (units, step) = (samples.units, fits.grid.step);
     let best = fits.best().clone();
     let model = Model::of(&best, units, step);
@@ -109,6 +133,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         Some(Fitted {
             trace: &trace,
             noise_at: &noise_at,
+            loads: &disturbances.loads,
         }),
     );
     let ultimate = best.ultimate_frequency();
@@ -129,23 +154,24 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     };
     let (noise, residual) = (noise_level(samples.readings()), rms(&errors));
     let rounding = undithered(resolution(samples.readings()), noise);
-    let wander_doubt = WANDER_DOUBT * (residual / response).min(1.0);
+    let wander_doubt = crate::env("WD",WANDER_DOUBT) * (residual / response).min(1.0);
     let doubts = [
-        LEAST_DOUBT,
+        crate::env("LD",LEAST_DOUBT),
         0.5 * disagreement.min(1.0),
         timing_doubt * ultimate,
         wander_doubt,
         ROUNDING_DOUBT * (rounding / response).min(2.0),
     ];
     let doubt = doubts.into_iter().fold(0.0, f64::hypot);
-    widen(&mut plausible, doubt, ultimate);
+    let switching_doubt = time_proportioning.map_or(0.0, |each| disturbance::timing_doubt(given, &samples, &fits, each));
+    widen(&mut plausible, doubt.hypot(actuator.doubt), (doubt / ultimate).hypot(switching_doubt));
     let (static_gain_known, ultimate_gain_spread) = (
         agree_on_static_gain(&best, &plausible),
         ultimate_gain_spread(&plausible),
     );
     widen_slow_end(
         &mut plausible,
-        LEAST_DOUBT.hypot(wander_doubt),
+        crate::env("LS",LEAST_DOUBT).hypot(crate::env("SD",1.0)*wander_doubt),
         fits.regression.length,
     );
     let plausible: Vec<Model> = plausible
@@ -177,6 +203,13 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         swings: swings(samples.input(), 0.25),
         spikes: samples.spikes.len() + fits.outliers,
         at_rest: baseline.is_some_and(|count| is_short(count, &samples)),
+        cycle_amplitudes: (disturbance::amplitudes(&fits).iter())
+            .map(|amplitude| amplitude * units.measured)
+            .collect(),
+        disturbances,
+        actuator: actuator.table(),
+        time_proportioning,
+        rest,
     })
 }
 
@@ -219,12 +252,27 @@ fn resting_baseline(samples: &Samples, excitation: &[f64], is_setpoint: bool) ->
     (is_only_move && is_flat).then_some(first_move)
 }
 
+/// The input at which the loop rests: that before the excitation's first move, if there are enough
+/// samples of it, or else the usual one. An input at either end of its range may be saturated.
+fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
+    const FEWEST_SAMPLES: usize = 16;
+    let (low, high) = bounds_of(input);
+    let free = |input: &[f64]| -> Vec<f64> {
+        let is_free = |value: &f64| low < *value && *value < high;
+        input.iter().copied().filter(is_free).collect()
+    };
+    let unmoved = excitation.iter().take_while(|&&value| value == excitation[0]).count();
+    let choices = [free(&input[..unmoved]), free(input)];
+    let enough = choices.into_iter().find(|values| values.len() >= FEWEST_SAMPLES);
+    median(enough.unwrap_or_else(|| input.to_vec()))
+}
+
 fn is_short(baseline: usize, samples: &Samples) -> bool {
     baseline < 20.max(samples.time().len() / 50)
 }
 
 /// The fits under the assumptions that fit best. `samples` is left as they read it.
-fn best_fits(samples: &mut Samples, baseline: Option<usize>) -> Option<OrderFits> {
+fn best_fits(samples: &mut Samples, baseline: Option<usize>, known: &[Shape]) -> Option<OrderFits> {
     let floor = FLOOR.max(0.35 * resolution(samples.readings()).min(0.3));
     let assuming = |opening| Assumptions {
         opening,
@@ -233,10 +281,10 @@ fn best_fits(samples: &mut Samples, baseline: Option<usize>) -> Option<OrderFits
     };
     let mut fits = if let Some(count) = baseline {
         samples.first_input = median(samples.input()[..count].to_vec());
-        let steady = fit_at_best_step(samples, &assuming(Opening::Steady))?;
+        let steady = fit_at_best_step(samples, &assuming(Opening::Steady), known)?;
         // Without a baseline to show it, a drift only stands in for part of the response.
         let drifting = (!is_short(count, samples))
-            .then(|| fit_at_best_step(samples, &assuming(Opening::Resting)));
+            .then(|| fit_at_best_step(samples, &assuming(Opening::Resting), known));
         let is_better = |fits: &OrderFits| {
             fits.beats(&steady, DRIFT_PRICE)
                 && (fits.best().num[0] * steady.best().num[0] > 0.0
@@ -244,12 +292,12 @@ fn best_fits(samples: &mut Samples, baseline: Option<usize>) -> Option<OrderFits
         };
         drifting.flatten().filter(is_better).unwrap_or(steady)
     } else {
-        fit_at_best_step(samples, &assuming(Opening::Free))?
+        fit_at_best_step(samples, &assuming(Opening::Free), known)?
     };
     // A long interval is either a lost sample or an input that was really held so long.
     if fits.grid.step < 4.0 && samples.timing_doubt() > 1e-4 {
         samples.lost_samples = true;
-        match fit_at_best_step(samples, &assuming(fits.assumed.opening)) {
+        match fit_at_best_step(samples, &assuming(fits.assumed.opening), known) {
             Some(bridged) if bridged.beats(&fits, 0.0) => fits = bridged,
             _ => samples.lost_samples = false,
         }
@@ -259,23 +307,9 @@ fn best_fits(samples: &mut Samples, baseline: Option<usize>) -> Option<OrderFits
 
 fn agreement(fits: &mut OrderFits) -> Agreement {
     let best = &fits.ranked[0];
-    let known = fits
-        .grid
-        .stretches
-        .iter()
-        .flat_map(|stretch| &stretch.known);
-    let fitted = |signals: Vec<Vec<f64>>| -> Vec<f64> {
-        signals
-            .into_iter()
-            .flatten()
-            .zip(known.clone())
-            .filter(|(x, known)| **known && !x.is_nan())
-            .map(|(x, _)| x)
-            .collect()
-    };
     let (response, residual) = (
-        fitted(fits.regression.responses(best)),
-        fitted(fits.regression.residuals(best)),
+        fits.grid.known(fits.regression.responses(best)),
+        fits.grid.known(fits.regression.residuals(best)),
     );
     Agreement::of(&response, &residual, fits.regression.variance(best))
 }

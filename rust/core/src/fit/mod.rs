@@ -1,10 +1,12 @@
 //! From a record of a plant's held input and its measurement to a model with its uncertainty.
 //!
 //! `data` puts the record on even grids. `select` picks the grid that suits the plant and has
-//! `solve` fit every order on it, along with the noise. `uncertainty` turns the fits into plausible
-//! models, and `frequency` checks them without a model. `identification` runs these in turn.
+//! `solve` fit every order on it, along with the noise. `disturbance` finds what else moved the
+//! measurement, for a second fit. `uncertainty` turns the fits into plausible models, and
+//! `frequency` checks them without a model. `identification` runs these in turn.
 
 mod data;
+mod disturbance;
 mod frequency;
 mod identification;
 mod model;
@@ -14,6 +16,8 @@ mod trace;
 mod uncertainty;
 
 pub use data::excitation::{Excitation, excitation};
+pub use data::held::fresh_readings;
+pub use disturbance::{Disturbances, LeftOut, TimeProportioning};
 pub use frequency::constrained_fopdt::constrained_fopdt;
 pub use frequency::cycles::{Fitted, Point, points};
 pub use frequency::dft::dft;

@@ -2,16 +2,18 @@
 
 use crate::fit::Signals;
 use crate::fit::data::samples::Samples;
+use crate::fit::disturbance::Disturbances;
 use crate::fit::model::Model;
 use crate::fit::solve::regression::Regression;
 use crate::fit::solve::shape::GROWTH;
 use crate::fit::solve::stretch_regression::{Assumptions, Opening};
 
 /// The response to the record's input at the record's times, with the offset, drift and initial
-/// state that fit best. It is NaN where it would depend on input that the record does not show.
+/// state that fit best. It is NaN where it would depend on input that the record does not show,
+/// and during a load.
 /// None unless the model has one to three poles and fewer zeros, and both signals move.
-pub fn trace(signals: Signals, model: &Model) -> Option<Vec<f64>> {
-    trace_of(&Samples::new(signals)?, model, Opening::Free)
+pub fn trace(signals: Signals, model: &Model, found: &Disturbances) -> Option<Vec<f64>> {
+    trace_of(&Samples::allowing(signals, found)?, model, Opening::Free)
 }
 
 pub(super) fn trace_of(samples: &Samples, model: &Model, opening: Opening) -> Option<Vec<f64>> {

@@ -14,6 +14,8 @@ pub enum Excitation {
     /// The input only answers the measurement, as in a loop at a constant setpoint. The record
     /// holds the controller and not the plant, and a fit to it can return −1/C.
     Feedback,
+    /// In open loop, each row holds the input that led to its reading, not that which follows it.
+    LoggedLate,
     /// Both signals are one steady sine, which any number of plants would give.
     LoneSine,
     Other,
@@ -34,7 +36,9 @@ pub fn excitation(signals: Signals) -> Excitation {
         Excitation::Other
     } else if is_lone_sine(samples.time(), input, &measured) {
         Excitation::LoneSine
-    } else if starts_saturated(input, &measured) {
+    } else if is_logged_late(input, &measured) {
+        Excitation::LoggedLate
+    } else if starts_saturated(input, &measured) || is_on_off(input) {
         Excitation::Other
     } else if follows_each_sample(input, &measured)
         || follows_each_sample(input, &raw)
@@ -46,6 +50,20 @@ pub fn excitation(signals: Signals) -> Excitation {
     }
 }
 
+/// Whether the input only switches between two levels. No linear controller does that.
+fn is_on_off(input: &[f64]) -> bool {
+    const SHARE: f64 = 0.9;
+    let mut sorted = input.to_vec();
+    sorted.sort_unstable_by(f64::total_cmp);
+    let mut counts: Vec<usize> = sorted.chunk_by(|a, b| a == b).map(<[f64]>::len).collect();
+    counts.sort_unstable();
+    let [.., second, first] = counts[..] else {
+        return false;
+    };
+    let share = |count: usize| count as f64 / input.len() as f64;
+    share(first + second) > SHARE && share(second) > 1.0 - SHARE
+}
+
 /// Whether the record opens with the input at a limit while the measurement travels: a start-up
 /// during which the loop is open, so that the plant shows itself.
 fn starts_saturated(input: &[f64], measured: &[f64]) -> bool {
@@ -54,6 +72,34 @@ fn starts_saturated(input: &[f64], measured: &[f64]) -> bool {
         || input.iter().all(|&value| value >= input[0]);
     let travel = (measured[held - 1] - measured[0]).abs();
     is_limit && held >= 4 && travel > 0.2 + 10.0 * noise_level(measured)
+}
+
+/// Whether the measurement lags behind the input of its own row, and that input is no controller's.
+///
+/// A controller's output keeps moving with the measurement, and is as predictable. An input that is
+/// drawn at random or held is neither.
+fn is_logged_late(input: &[f64], measured: &[f64]) -> bool {
+    /// Of the input's movement, which its last value leaves; or of its rows, which repeat.
+    const RANDOM: f64 = 0.97;
+    const HELD: f64 = 0.5;
+    /// The share of a reading that the next one keeps. A P controller's inverse keeps none.
+    const LEAST_MEMORY: f64 = 0.2;
+    /// Of what the rows before leave unexplained, the row's own input leaves less than this.
+    const TELLING: f64 = 0.8;
+    let count = input.len() - 2;
+    let ones = vec![1.0; count];
+    let [older, old, own] = [0, 1, 2].map(|lag| &input[lag..lag + count]);
+    let [earlier, before, reading] = [0, 1, 2].map(|lag| &measured[lag..lag + count]);
+    let repeats = |a: &[f64], b: &[f64]| a.iter().zip(b).filter(|(a, b)| a == b).count() as f64;
+    let is_held = repeats(old, own) > HELD * count as f64 + repeats(before, reading);
+    if !is_held && share_left(&[&ones, old, older], own) < RANDOM {
+        return false;
+    }
+    let left = |columns: &[&[f64]]| rms(&unexplained(columns, reading));
+    let past = [&ones, before, earlier, old, older];
+    let memory = unexplained(&[&ones, own], before);
+    dot(&memory, reading) > LEAST_MEMORY * dot(&memory, &memory)
+        && left(&[&past[..], &[own]].concat()) < TELLING * left(&past)
 }
 
 fn share_left(columns: &[&[f64]], signal: &[f64]) -> f64 {

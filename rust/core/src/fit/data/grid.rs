@@ -17,6 +17,8 @@ pub struct Stretch {
     pub measured: Vec<f64>,
     /// False where `measured` is only a guess.
     pub known: Vec<bool>,
+    /// Of periodic loads, in radians per step.
+    pub frequencies: Vec<f64>,
 }
 
 #[derive(Clone)]
@@ -39,6 +41,21 @@ impl Grid {
             .map(|stretch| stretch.input.len())
             .max()
             .unwrap_or(0)
+    }
+
+    /// Of periodic loads, in radians per step.
+    pub fn frequencies(&self) -> &[f64] {
+        self.stretches.first().map_or(&[], |first| &first.frequencies)
+    }
+
+    /// One signal for each stretch, joined, without NaN and the points that are only guesses.
+    pub fn known(&self, signals: Vec<Vec<f64>>) -> Vec<f64> {
+        let known = self.stretches.iter().flat_map(|stretch| &stretch.known);
+        let points = signals.into_iter().flatten().zip(known);
+        points
+            .filter(|(value, known)| **known && !value.is_nan())
+            .map(|(value, _)| value)
+            .collect()
     }
 
     /// The grid in stretches of at most `points`, each repeating `overlap` of the one before.
@@ -128,6 +145,7 @@ impl Stretch {
                 .collect(),
             measured: self.measured[part.clone()].to_vec(),
             known: self.known[part].to_vec(),
+            frequencies: self.frequencies.clone(),
         }
     }
 }

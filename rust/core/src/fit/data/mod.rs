@@ -2,5 +2,6 @@
 
 pub mod excitation;
 pub mod grid;
+pub mod held;
 pub mod quantisation;
 pub mod samples;

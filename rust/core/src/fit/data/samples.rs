@@ -5,10 +5,12 @@ use std::ops::Range;
 use crate::fit::Signals;
 use crate::fit::data::grid::{Grid, SHORTEST_STRETCH, Stretch};
 use crate::fit::data::quantisation::toggling;
-use crate::statistics::{median, range_of, scatter, spikes};
+use crate::fit::disturbance::{Disturbances, LeftOut};
+use crate::statistics::{range_of, scatter, spikes, usual_interval};
 
 /// A record without its spikes, cut where a gap hides what the input did. Time starts at zero and
 /// counts usual intervals, and both signals are scaled to a range of one.
+#[derive(Clone)]
 pub struct Samples {
     time: Vec<f64>,
     input: Vec<f64>,
@@ -19,6 +21,10 @@ pub struct Samples {
     blind: Vec<Range<f64>>,
     pub units: Units,
     pub spikes: Vec<usize>,
+    /// The spikes and the longer runs of bad readings.
+    bad: Vec<usize>,
+    /// Of periodic loads, in radians per usual interval.
+    frequencies: Vec<f64>,
     /// The input under which the record opens.
     pub first_input: f64,
     /// Samples were lost from a controller that ran on, so its output moved during each gap.
@@ -38,13 +44,22 @@ pub struct Units {
 impl Samples {
     /// None if a signal is constant, or too large or small to scale.
     pub fn new(signals: Signals) -> Option<Self> {
+        Self::allowing(signals, &Disturbances::default())
+    }
+
+    /// As `new`, but without the bad readings and cut at the loads.
+    pub fn allowing(signals: Signals, found: &Disturbances) -> Option<Self> {
         let Signals {
             time,
             input,
             measured,
         } = signals;
         let spikes = spikes(measured, scatter(measured));
-        let kept = || (0..time.len()).filter(|k| spikes.binary_search(k).is_err());
+        let runs_of_bad = found.bad_readings.iter().flat_map(|run| run.samples.clone());
+        let mut bad: Vec<usize> = runs_of_bad.chain(spikes.iter().copied()).collect();
+        bad.sort_unstable();
+        bad.dedup();
+        let kept = || (0..time.len()).filter(|k| bad.binary_search(k).is_err());
         let values: Vec<f64> = kept().map(|k| measured[k]).collect();
         let units = Units {
             time: usual_interval(time),
@@ -69,7 +84,13 @@ impl Samples {
             kept().map(|k| time[k]).collect(),
             scaled(&values, units.measured),
         );
-        let runs = unbroken_runs(&time, &input);
+        let mut runs = unbroken_runs(&time, &input);
+        for LeftOut { samples, .. } in &found.loads {
+            let sides = |run: &Range<usize>| {
+                [run.start..run.end.min(samples.start), run.start.max(samples.end)..run.end]
+            };
+            runs = runs.iter().flat_map(sides).filter(|run| !run.is_empty()).collect();
+        }
         let blind = toggling(&input, measured)
             .iter()
             .map(|run| time[run.start]..time[run.end - 1])
@@ -82,6 +103,8 @@ impl Samples {
             blind,
             units,
             spikes,
+            bad,
+            frequencies: found.frequencies.iter().map(|f| f * units.time).collect(),
             first_input: 0.0,
             lost_samples: false,
         })
@@ -102,7 +125,7 @@ impl Samples {
     /// The measurement with each spike replaced by the trace, or failing that by a neighbour.
     pub fn without_spikes(&self, measured: &[f64], trace: &[f64]) -> Vec<f64> {
         let mut cleaned = measured.to_vec();
-        for &k in &self.spikes {
+        for &k in &self.bad {
             let neighbour = if k == 0 {
                 self.units.level
             } else {
@@ -120,7 +143,7 @@ impl Samples {
     /// The scaled measurement, with each spike replaced by the reading before it.
     pub fn scaled_without_spikes(&self) -> Vec<f64> {
         let reading = |k: usize| {
-            self.readings.1[k.saturating_sub(self.spikes.partition_point(|&spike| spike <= k))]
+            self.readings.1[k.saturating_sub(self.bad.partition_point(|&spike| spike <= k))]
         };
         (0..self.time.len()).map(reading).collect()
     }
@@ -176,6 +199,29 @@ impl Samples {
         }
     }
 
+    /// One of this record's grids, with another signal of the same times as its input.
+    pub fn with_input(&self, grid: &Grid, signal: &[f64]) -> Grid {
+        let (mut grid, mut held) = (grid.clone(), self.held(&self.time, signal));
+        for stretch in &mut grid.stretches {
+            held.seek(stretch.origin);
+            let level = signal[held.at];
+            for (k, value) in stretch.input.iter_mut().enumerate() {
+                let t = stretch.origin + k as f64 * grid.step;
+                *value = held.mean(t, t + grid.step) - level;
+            }
+        }
+        grid
+    }
+
+    fn held<'a>(&self, time: &'a [f64], values: &'a [f64]) -> Curve<'a> {
+        Curve {
+            time,
+            values,
+            hold: if self.lost_samples { 1.0 } else { f64::INFINITY },
+            at: 0,
+        }
+    }
+
     /// Both signals are averaged over a step, which keeps noise from folding into a coarse grid.
     fn stretch(&self, run: Range<usize>, step: f64) -> Stretch {
         let (time, input) = (&self.time[run.clone()], &self.input[run.clone()]);
@@ -188,16 +234,7 @@ impl Samples {
         let count = ((end - origin) / step + 1.001) as usize;
         let inside = self.readings.0.partition_point(|&t| t < origin)
             ..self.readings.0.partition_point(|&t| t <= end);
-        let mut held = Curve {
-            time,
-            values: input,
-            hold: if self.lost_samples {
-                1.0
-            } else {
-                f64::INFINITY
-            },
-            at: 0,
-        };
+        let mut held = self.held(time, input);
         let (time, values) = (&self.readings.0[inside.clone()], &self.readings.1[inside]);
         let mut joined = Curve {
             time,
@@ -212,6 +249,7 @@ impl Samples {
             input: vec![],
             measured: vec![],
             known: vec![],
+            frequencies: self.frequencies.iter().map(|f| f * step).collect(),
         };
         for k in (0..count).take_while(|_| !time.is_empty()) {
             let t = origin + k as f64 * step;
@@ -285,14 +323,6 @@ impl Curve<'_> {
         }
         (area + self.area(left, to)) / (to - from)
     }
-}
-
-/// The mean interval, leaving out gaps and the near-repeats of a timestamp.
-fn usual_interval(time: &[f64]) -> f64 {
-    let intervals = || time.windows(2).map(|pair| pair[1] - pair[0]);
-    let middle = median(intervals().collect());
-    let usual = || intervals().filter(|interval| (interval / middle - 1.0).abs() < 0.75);
-    usual().sum::<f64>() / usual().count().max(1) as f64
 }
 
 /// The record, cut at the gaps during which the input may have moved enough to matter.

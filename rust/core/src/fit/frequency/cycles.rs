@@ -5,6 +5,7 @@ use std::f64::consts::{PI, TAU};
 use num_complex::Complex64;
 
 use crate::fit::Signals;
+use crate::fit::disturbance::LeftOut;
 use crate::fit::frequency::dft::dft;
 use crate::statistics::{median, noise_level, resolution, undithered};
 
@@ -35,6 +36,8 @@ pub struct Point {
 pub struct Fitted<'a> {
     pub trace: &'a [f64],
     pub noise_at: &'a dyn Fn(f64) -> f64,
+    /// No point is taken from cycles that one of these touches.
+    pub loads: &'a [LeftOut],
 }
 
 /// The points of each run of alike cycles in `excitation`, by rising frequency.
@@ -43,6 +46,9 @@ pub fn points(signals: Signals, excitation: &[f64], fitted: Option<Fitted>) -> V
         signals.time,
         &excitation[..excitation.len().min(signals.time.len())],
     );
+    for LeftOut { samples, .. } in fitted.map_or(&[][..], |fitted| fitted.loads) {
+        runs.retain(|run| run[run.len() - 1] < samples.start || run[0] >= samples.end);
+    }
     runs.sort_by_key(|run| std::cmp::Reverse(run[run.len() - 1] - run[0]));
     let noise = (noise_level(signals.measured), resolution(signals.measured));
     let mut points: Vec<Point> = runs

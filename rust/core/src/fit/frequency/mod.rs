@@ -3,3 +3,4 @@
 pub mod constrained_fopdt;
 pub mod cycles;
 pub mod dft;
+pub mod periodogram;

@@ -73,6 +73,22 @@ pub fn best_of_each_order(
     found
 }
 
+/// The best fit from a `known` shape and, with a scan, from two lags. Far quicker than every order.
+pub fn simple_fit(
+    regression: &mut Regression,
+    grid: &Grid,
+    known: Shape,
+    effort: Effort,
+) -> Option<Candidate> {
+    let mut starts = vec![known.released()];
+    if effort == Effort::Scan {
+        let (length, delays) = (regression.length, delays_to_scan(grid, regression.length));
+        let lags = scan(regression, ORDERS[0], &delays);
+        starts.extend(lags.iter().take(1).flat_map(|&lag| grown(lag, ORDERS[1], length)));
+    }
+    best_from(regression, &starts)
+}
+
 /// A few steps from every start, then the whole way from the two most promising.
 pub fn best_from(regression: &mut Regression, starts: &[Shape]) -> Option<Candidate> {
     if let [only] = starts {

@@ -56,6 +56,23 @@ impl OrderFits {
         Some(fits)
     }
 
+    /// A fit takes the slowest part of any wander for the plant, so the residual never shows it.
+    /// Where there is wander, the fits are repeated as if it went on growing towards the slow end.
+    pub fn distrust_slow_end(&mut self) {
+        let corner = crate::env("K", 5.0) * std::f64::consts::TAU / self.regression.length;
+        let assumed = Assumptions {
+            whitener: self.assumed.whitener.with_high_pass(corner),
+            ..self.assumed
+        };
+        let fitted = Regression::new(&self.grid, &assumed).fit(self.best().shape, 0.1, 5);
+        let loss = self.regression.deviance(&fitted) - self.regression.deviance(self.best());
+        if std::env::var("LOSS").is_ok() { eprintln!("LOSS {} {loss}", self.assumed.whitener.is_white()); }
+        if !self.assumed.whitener.is_white() || loss < crate::env("T", 0.0) {
+            self.assumed = assumed;
+            self.refit(&self.shapes(), Effort::Polish);
+        }
+    }
+
     pub fn best(&self) -> &Candidate {
         &self.ranked[0]
     }
@@ -101,6 +118,11 @@ impl OrderFits {
     /// The deviance by which the best model beats the view that the input does nothing and the
     /// measurement only wanders. Unlike `evidence`, it holds where a model has fitted the wander.
     pub fn advantage(&self) -> f64 {
+        self.regression.count * (self.cost_of_wander() / self.best().cost).ln()
+    }
+
+    /// The sum of squares of the measurement's errors of prediction, without the input.
+    pub fn cost_of_wander(&self) -> f64 {
         let unrelated = Candidate {
             shape: Shape::lag(1.0, 0.0),
             num: vec![0.0],
@@ -115,16 +137,19 @@ impl OrderFits {
         let whitener = Whitener::of(
             &wander.take(NOISE_POINTS).collect::<Vec<_>>(),
             self.assumed.floor,
+            self.grid.frequencies(),
         );
-        let cost = Regression::new(
-            &self.grid,
-            &Assumptions {
-                whitener,
-                ..self.assumed
-            },
-        )
-        .cost_of(&unrelated);
-        self.regression.count * (cost / self.best().cost).ln()
+        let assumed = Assumptions {
+            whitener,
+            ..self.assumed
+        };
+        Regression::new(&self.grid, &assumed).cost_of(&unrelated)
+    }
+
+    /// The best model's whitened residual, at the points that were fitted.
+    pub fn known_residual(&self) -> Vec<f64> {
+        let residuals = Regression::new(&self.grid, &self.assumed).residuals(self.best());
+        self.grid.known(residuals)
     }
 
     /// The same problem without the whitener.
@@ -173,7 +198,8 @@ impl OrderFits {
         }
         self.assumed.whitener = Whitener::of(
             &joined,
-            self.assumed.floor.max(WHITENER_DEPTH * rms(&joined)),
+            self.assumed.floor.max(crate::env("DEPTH",WHITENER_DEPTH) * rms(&joined)),
+            self.grid.frequencies(),
         );
     }
 }

@@ -73,6 +73,11 @@ fn score(
             shape.damping() < 0.1 && shape.ringing_period() > 0.1 * regression.length,
             slow_price,
         ),
+        // Under feedback, a resonance can stand in for a periodic load or one of its harmonics.
+        (
+            shape.damping() < 0.5 && shape.ringing_period() < 1.5 * regression.longest_cycle,
+            3.0 * slow_price,
+        ),
         // An inverse response as slow as the record only flips the gain to follow a disturbance.
         (inverse > 0.07 * regression.length, 3.0 * slow_price),
     ];

@@ -24,12 +24,14 @@ const CONVINCING: f64 = 300.0;
 /// The growth over one stretch that keeps an unstable fit clear of its bound.
 const SAFE_GROWTH: f64 = 0.75 * GROWTH;
 
-/// Every order fitted to the whole record, or None if no model can be fitted.
-pub fn fit_at_best_step(samples: &Samples, assumed: &Assumptions) -> Option<OrderFits> {
+/// Every order fitted to the whole record, or None if no model can be fitted. `known` shapes, with
+/// time in usual intervals, are further starts.
+pub fn fit_at_best_step(samples: &Samples, assumed: &Assumptions, known: &[Shape]) -> Option<OrderFits> {
     let finest = samples.whole_intervals(1.0);
     let coarsest = samples.step_for(SCAN_POINTS / 2);
     if coarsest == finest && samples.grid(finest).len() <= SCAN_POINTS {
-        return fit_orders(samples.grid(finest), assumed, &[], Effort::Scan);
+        let seeds: Vec<Shape> = known.iter().map(|s| s.stretched(1.0 / finest)).collect();
+        return fit_orders(samples.grid(finest), assumed, &seeds, Effort::Scan);
     }
     let windows = windows(samples, assumed, coarsest);
     let step = windows
@@ -45,6 +47,7 @@ pub fn fit_at_best_step(samples: &Samples, assumed: &Assumptions) -> Option<Orde
         .iter()
         .chain(&other)
         .flat_map(|window| &window.shapes)
+        .chain(known)
         .map(at_step)
         .collect();
     let grid = samples.grid(step).busiest(MOST_POINTS);

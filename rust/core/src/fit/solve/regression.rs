@@ -1,7 +1,7 @@
 //! The output error of a shape, with everything that enters linearly solved for: the numerator,
 //! and each stretch's offset, drift and initial state (variable projection, Golub and Pereyra).
 
-use std::f64::consts::PI;
+use std::f64::consts::{PI, TAU};
 
 use nalgebra::{DMatrix, DVector};
 use num_complex::Complex64;
@@ -47,11 +47,13 @@ pub struct Regression {
     current: Candidate,
     /// The sum of squares that the input explains and nothing else can.
     explained: f64,
-    floor_cost: f64,
+    pub floor_cost: f64,
     /// The number of points fitted.
     pub count: f64,
     /// The steps in the longest stretch.
     pub length: f64,
+    /// The longest period of a sinusoid that is fitted beside the plant, or zero without one.
+    pub longest_cycle: f64,
 }
 
 impl Regression {
@@ -67,6 +69,8 @@ impl Regression {
             .sum::<usize>() as f64;
         Self {
             length: grid.longest() as f64,
+            longest_cycle: grid.frequencies().iter()
+                .fold(0.0, |longest, frequency| longest.max(TAU / frequency)),
             floor_cost: count * assumed.floor.powi(2) * assumed.whitener.power_gain(),
             current: Candidate {
                 shape: Shape::lag(1.0, 0.0),

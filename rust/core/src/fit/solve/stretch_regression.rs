@@ -38,7 +38,7 @@ pub struct StretchRegression {
     lead_in: usize,
     input: Vec<f64>,
     measured: Vec<f64>,
-    /// Offset, drift, and what the whitener remembers of the lead-in.
+    /// Offset, drift, periodic loads, and what the whitener remembers of the lead-in.
     trends: Vec<Vec<f64>>,
     left_out: Vec<usize>,
     responses: Responses,
@@ -71,6 +71,10 @@ impl StretchRegression {
         let mut trends = vec![whitened(&|_| 1.0)];
         if opening != Opening::Steady {
             trends.push(whitened(&|k| k as f64 / length as f64));
+        }
+        for frequency in &stretch.frequencies {
+            trends.push(whitened(&|k| (frequency * k as f64).cos()));
+            trends.push(whitened(&|k| (frequency * k as f64).sin()));
         }
         trends.extend(assumed.whitener.memories(lead_in, length));
         let columns: Vec<&[f64]> = trends.iter().map(Vec::as_slice).collect();

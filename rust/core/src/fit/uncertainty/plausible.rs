@@ -26,9 +26,9 @@ pub fn plausible(fits: &mut OrderFits, inflation: f64) -> Option<Vec<Candidate>>
     let mut normal = Normal::default();
     let mut drawn = Vec::new();
     let allowance = if fits.assumed.whitener.is_white() {
-        WHITE_ALLOWANCE
+        crate::env("AW",WHITE_ALLOWANCE)
     } else {
-        COLOURED_ALLOWANCE
+        crate::env("AC",COLOURED_ALLOWANCE)
     };
     let counts = shares(&fits.regression, &fits.ranked, inflation, COUNT);
     for (candidate, count) in fits
@@ -90,14 +90,13 @@ fn around(
     (0..count).map(|_| draw()).collect()
 }
 
-/// Blurs each model's gain by the relative deviation `doubt`, and its phase at `frequency` (in
-/// radians per step) by as many radians.
-pub fn widen(models: &mut [Candidate], doubt: f64, frequency: f64) {
+/// Blurs each model's gain by a relative deviation, and its delay by one in steps.
+pub fn widen(models: &mut [Candidate], gain_doubt: f64, delay_doubt: f64) {
     let mut normal = Normal::seeded(1);
     for Candidate { shape, num, .. } in models {
-        let factor = (doubt * normal.draw()).exp();
+        let factor = (gain_doubt * normal.draw()).exp();
         num.iter_mut().for_each(|c| *c *= factor);
-        shape.delay = (shape.delay + doubt / frequency * normal.draw()).max(0.0);
+        shape.delay = (shape.delay + delay_doubt * normal.draw()).max(0.0);
     }
 }
 

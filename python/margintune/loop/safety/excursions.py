@@ -1,0 +1,76 @@
+"""Whether the measurement's excursions are the loop's own doing, or a load's.
+
+A linear loop that is unstable swings ever wider, until its output clips. A cycle that does neither
+comes from outside, or from the actuator, and other gains would not end it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from margintune._core import statistics
+from margintune.loop.safety.guards import free_range
+from margintune.loop.settings import LoopSettings
+from margintune.pid import PID
+from margintune.record import Record, Signal
+
+# A test can go on through a load that moves the measurement by at most so many amplitudes.
+TESTABLE_SWING = 2.0
+
+_GROWING = 1.2  # the ratio of one period's swing to that two periods before
+_CLIPPED = 0.02  # share of the samples at a limit; fewer are spikes
+# A swing lasts if its later half has between these shares of the earlier half's peak.
+_LASTING = (0.6, 1.6)
+# The output moved the measurement if, over the gain, it went this share of the way before it.
+_OWN_PUSH = 0.65
+
+
+@dataclass(frozen=True, slots=True)
+class Oscillation:
+    """A cycle of the error: its period in seconds, and its amplitude."""
+
+    period: float
+    size: float
+    unstable: bool  # it may be the gains' doing
+
+    def __str__(self) -> str:
+        return f"by ±{self.size:.2g} every {self.period:.3g} s"
+
+
+def judge_cycle(recent: Record, period: float, size: float, settings: LoopSettings) -> Oscillation:
+    """`recent` ends with the cycle. It may hold less than one period."""
+    age = (recent.time[-1] - recent.time) / period
+    pv, output = _smooth(recent.pv), recent.output[age < 2.0]
+    earlier = pv[(age >= 2.0) & (age < 3.0)] if age[0] >= 3.0 else pv
+    grows = np.ptp(pv[age < 1.0]) > _GROWING * np.ptp(earlier)
+    if settings.output_limits is None:
+        clips = size > TESTABLE_SWING * settings.excursion  # nothing can show that it does not
+    else:
+        low, high = free_range(settings.output_limits)
+        clips = bool(np.mean((output <= low) | (output >= high)) > _CLIPPED)
+    return Oscillation(period, size, bool(grows or clips))
+
+
+def last_swing(recent: Record, period: float) -> float:
+    """The measurement's amplitude over the latest period."""
+    return float(np.ptp(_smooth(recent.pv)[recent.time > recent.time[-1] - period])) / 2.0
+
+
+def lasting_swing(errors: Signal) -> float:
+    """The largest error, if it neither dies away nor has only just come. Otherwise zero."""
+    earlier, later = (float(np.abs(half).max()) for half in np.array_split(_smooth(errors), 2))
+    return max(earlier, later) if _LASTING[0] * earlier <= later <= _LASTING[1] * earlier else 0.0
+
+
+def is_pushed_by_load(recent: Record, setpoint: float, pid: PID | None, samples: int) -> bool:
+    """Whether the measurement has left the setpoint with no such push of the output in the last
+    so many samples."""
+    if pid is None or not pid.kc:
+        return False
+    error = float(recent.pv[-1]) - setpoint
+    pushes = (_smooth(recent.output) - statistics.median(recent.output))[-samples:] / pid.kc
+    return bool((np.sign(error) * pushes).max() < _OWN_PUSH * abs(error))
+
+
+def _smooth(signal: Signal) -> Signal:
+    return statistics.without_spikes(signal, statistics.scatter(signal))

@@ -1,0 +1,258 @@
+//! An actuator whose gain changes over its range, as a static curve before the linear plant (a
+//! Hammerstein model). The curve has a slope of one where the loop rests, so the plant is that of
+//! the resting point.
+
+use nalgebra::DMatrix;
+
+use crate::fit::disturbance::search::{Search, Trial};
+use crate::fit::select::multistart::Effort;
+use crate::fit::solve::gram::{Projection, add_scaled, gram, unexplained};
+use crate::fit::solve::regression::{Candidate, Regression};
+use crate::statistics::bounds_of;
+
+const MOST_TERMS: usize = 3;
+/// Corners are sought at this many even places in the input's range, and then between them.
+const PLACES: usize = 16;
+const PASSES: usize = 4;
+/// The fall in deviance that earns a term a trial.
+const TERM_PRICE: f64 = 30.0;
+/// Curves within this deviance of the best are as good, and the slope at rest is as uncertain as
+/// they disagree.
+const AS_GOOD: f64 = 6.0;
+/// A loop that rests where the slope is below this share of the steepest does not stay there: it
+/// hunts across a dead band, and the plant is that of the steepest part.
+const DEAD_SLOPE: f64 = 0.2;
+/// No real curve is a few corners, so this share of what it changes at rest is added as doubt.
+const FORM_DOUBT: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Term {
+    Line,
+    Square,
+    Cube,
+    /// Zero on the resting side of this input, and of slope one beyond it.
+    Corner(f64),
+}
+
+impl Term {
+    /// Inputs are measured from the resting one.
+    fn at(self, input: f64) -> f64 {
+        match self {
+            Self::Line => input,
+            Self::Square => input * input,
+            Self::Cube => input * input * input,
+            Self::Corner(place) if place > 0.0 => (input - place).max(0.0),
+            Self::Corner(place) => (input - place).min(0.0),
+        }
+    }
+}
+
+/// From the input to what acts on the plant. The default is a straight line.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ActuatorCurve {
+    rest: f64,
+    /// Of the input, from the resting one.
+    range: (f64, f64),
+    weights: Vec<(Term, f64)>,
+    /// The relative standard deviation of the slope at rest.
+    pub doubt: f64,
+}
+
+impl ActuatorCurve {
+    /// How many terms bend it.
+    pub fn terms(&self) -> usize {
+        self.weights.len().saturating_sub(1)
+    }
+
+    fn at(&self, from_rest: f64) -> f64 {
+        self.weights.iter().map(|(term, weight)| weight * term.at(from_rest)).sum()
+    }
+
+    pub fn apply(&self, input: &[f64]) -> Vec<f64> {
+        if self.weights.is_empty() {
+            return input.to_vec();
+        }
+        input.iter().map(|value| self.rest + self.at(value - self.rest)).collect()
+    }
+
+    /// Pairs of input and effect, between which the curve is all but straight. Empty for a line.
+    pub fn table(&self) -> Vec<(f64, f64)> {
+        let (low, high) = self.range;
+        let mut places = Vec::new();
+        for (term, _) in &self.weights {
+            match term {
+                Term::Line => places.extend([low, 0.0, high]),
+                Term::Square | Term::Cube => places.extend((1..8).map(|k| low + (high - low) * f64::from(k) / 8.0)),
+                Term::Corner(place) => places.push(*place),
+            }
+        }
+        places.sort_by(f64::total_cmp);
+        places.dedup_by(|a, b| *a - *b < 1e-6 * (high - low));
+        let pair = |&place: &f64| (self.rest + place, self.rest + self.at(place));
+        places.iter().map(pair).collect()
+    }
+
+    fn steepest(&self) -> f64 {
+        let slope = |pair: &[(f64, f64)]| (pair[1].1 - pair[0].1) / (pair[1].0 - pair[0].0);
+        self.table().windows(2).map(slope).fold(0.0, f64::max)
+    }
+}
+
+pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
+    if base.allowances.time_proportioning.is_some() {
+        return None;
+    }
+    let (low, high) = bounds_of(search.signals.input);
+    let range = (low - search.rest, high - search.rest);
+    let mut spacing = (high - low) / PLACES as f64;
+    let mut terms = vec![Term::Square, Term::Cube];
+    terms.extend((1..PLACES).map(|k| Term::Corner(range.0 + k as f64 * spacing)));
+    let mut found: Option<Trial> = None;
+    for _ in 0..PASSES {
+        let latest = found.as_ref().unwrap_or(base);
+        let Some(curve) = Responses::of(search, latest, &terms).best_curve(search.rest, range) else {
+            break;
+        };
+        spacing /= 2.0;
+        for (term, _) in &curve.weights {
+            if let Term::Corner(place) = term {
+                terms.extend([place - spacing, place + spacing].map(Term::Corner));
+            }
+        }
+        let mut allowances = base.allowances.clone();
+        allowances.actuator = curve;
+        let trial = search.fit(allowances, &latest.fits.shapes(), Effort::Polish);
+        let Some(trial) = search.best_of(trial, latest) else {
+            break;
+        };
+        found = Some(trial);
+    }
+    found
+}
+
+/// The plant's whitened responses to each term, with what a change of the plant could give taken
+/// out, so that curve and plant move together.
+struct Responses {
+    terms: Vec<Term>,
+    /// Of the responses, and last the measurement.
+    products: DMatrix<f64>,
+    count: f64,
+    floor_cost: f64,
+}
+
+impl Responses {
+    fn of(search: &Search, trial: &Trial, bent: &[Term]) -> Self {
+        let (fits, best) = (&trial.fits, trial.fits.best());
+        let mut regression = Regression::new(&fits.grid, &fits.assumed);
+        let response = fits.grid.known(regression.responses(best));
+        let mut measured = fits.grid.known(regression.residuals(best));
+        add_scaled(&mut measured, 1.0, &response);
+        let changes: Vec<Vec<f64>> = neighbours(best)
+            .map(|other| unexplained(&[&response], &fits.grid.known(regression.responses(&other))))
+            .collect();
+        let terms = [&[Term::Line], bent].concat();
+        let respond = |term: &Term| {
+            let signal: Vec<f64> = (search.signals.input.iter())
+                .map(|value| term.at(value - search.rest) / trial.samples.units.input)
+                .collect();
+            let grid = trial.samples.with_input(&fits.grid, &signal);
+            grid.known(Regression::new(&grid, &fits.assumed).responses(best))
+        };
+        let responses: Vec<Vec<f64>> = terms.iter().map(respond).collect();
+        let columns: Vec<&[f64]> = (changes.iter().chain(&responses).chain([&measured]))
+            .map(Vec::as_slice)
+            .collect();
+        Self {
+            products: Projection::new(gram(&columns), changes.len()).remainder(),
+            count: regression.count,
+            floor_cost: regression.floor_cost,
+            terms,
+        }
+    }
+
+    /// The deviance and the weights of these terms.
+    fn fit(&self, chosen: &[usize]) -> (f64, Vec<f64>) {
+        let rows = [chosen, &[self.terms.len()]].concat();
+        let products = self.products.select_rows(&rows).select_columns(&rows);
+        let projection = Projection::new(products, chosen.len());
+        let cost = projection.remainder()[0].abs() + self.floor_cost;
+        (self.count * cost.ln(), projection.coefficients(&[1.0]))
+    }
+
+    /// The fits with each term in the place `slot`, best first.
+    fn swaps(&self, chosen: &[usize], slot: usize) -> Vec<(f64, Vec<f64>, usize)> {
+        let swap = |term: usize| {
+            let mut terms = chosen.to_vec();
+            terms[slot] = term;
+            let (deviance, weights) = self.fit(&terms);
+            (deviance, weights, term)
+        };
+        let is_free = |term: &usize| *term == chosen[slot] || !chosen.contains(term);
+        let mut fits: Vec<_> = (1..self.terms.len()).filter(is_free).map(swap).collect();
+        fits.sort_by(|a, b| a.0.total_cmp(&b.0));
+        fits
+    }
+
+    /// None if a line does as well.
+    fn best_curve(&self, rest: f64, range: (f64, f64)) -> Option<ActuatorCurve> {
+        let mut chosen = vec![0];
+        while chosen.len() <= MOST_TERMS {
+            let mut more = [&chosen[..], &[usize::MAX]].concat();
+            for slot in (1..more.len()).rev().cycle().take(2 * chosen.len()) {
+                more[slot] = self.swaps(&more, slot)[0].2;
+            }
+            if self.fit(&more).0 > self.fit(&chosen).0 - TERM_PRICE {
+                break;
+            }
+            chosen = more;
+        }
+        let (deviance, weights) = self.fit(&chosen);
+        let terms = chosen.iter().map(|&index| self.terms[index]);
+        let mut curve = ActuatorCurve {
+            rest,
+            range,
+            weights: terms.zip(weights.iter().copied()).collect(),
+            doubt: 0.0,
+        };
+        let (at_rest, steepest) = (weights[0], curve.steepest());
+        let is_dead = at_rest < DEAD_SLOPE * steepest;
+        let slope = if is_dead { steepest } else { at_rest };
+        curve.weights.iter_mut().for_each(|(_, weight)| *weight /= slope);
+
+        let rivals = (1..chosen.len()).flat_map(|slot| self.swaps(&chosen, slot));
+        let disagreement = rivals
+            .filter(|rival| rival.0 < deviance + AS_GOOD)
+            .fold(0.0, |most: f64, rival| most.max((rival.1[0] - at_rest).abs()));
+        // Even a bend that the record cannot prove leaves the slope at rest less sure.
+        let smooth = [1, 2].into_iter().filter(|term| !chosen.contains(term));
+        let bends: Vec<usize> = chosen[1..].iter().copied().chain(smooth).chain([0]).collect();
+        let smoother = self.fit(&bends).1[bends.len() - 1] - at_rest;
+        let products = self.products.select_rows(&bends).select_columns(&bends);
+        let own = Projection::new(products, bends.len() - 1).remainder()[0];
+        let variance = (deviance / self.count).exp() / self.count / own;
+        let change = slope - self.fit(&[0]).1[0];
+        let doubts = [0.5 * disagreement, 0.7 * smoother, variance.sqrt(), FORM_DOUBT * change];
+        curve.doubt = doubts.into_iter().fold(0.0, f64::hypot) / slope;
+        (chosen.len() > 1 && slope > 0.0 && curve.doubt.is_finite()).then_some(curve)
+    }
+}
+
+/// Models that differ a little from this one, each in one parameter besides the gain.
+fn neighbours(model: &Candidate) -> impl Iterator<Item = Candidate> {
+    const CHANGE: f64 = 1e-3;
+    let parameters = model.shape.parameters();
+    let by_shape = (0..parameters.len()).map(move |index| {
+        let mut changed = parameters.clone();
+        changed[index] += CHANGE * (changed[index].abs() + 1e-3);
+        Candidate {
+            shape: model.shape.with_parameters(&changed),
+            ..model.clone()
+        }
+    });
+    let by_zero = (1..model.num.len()).map(|power| {
+        let mut other = model.clone();
+        other.num[power] *= 1.0 + CHANGE;
+        other
+    });
+    by_shape.chain(by_zero)
+}
