@@ -64,7 +64,8 @@ class FaultyLog:
             "steps by hand": rest + 40.0 * levels,
             "setpoint steps": gain * rest + swing * levels,
             "heat-up": swing * (share > 0.04),
-            "profile": swing * np.interp(share, [0.04, 0.041, 0.25, 0.6, 0.7], [0, 0.3, 0.3, 1, 1.3]),
+            "profile": swing
+            * np.interp(share, [0.04, 0.041, 0.25, 0.6, 0.7], [0, 0.3, 0.3, 1, 1.3]),
             "on/off": np.full(count, gain * rest),
         }[self.test]
         is_open = self.test in ("one step", "steps by hand")
@@ -73,7 +74,10 @@ class FaultyLog:
 
         start = chance.uniform(0.7, 0.92) if self.fault == "door" else chance.uniform(0.3, 0.85)
         size = chance.choice([-1.0, 1.0]) * chance.uniform(0.3, 1.0) * swing
-        lasts, cycle = chance.uniform(0.3, 1.5) * self.period, chance.uniform(3.0, 10.0) * self.period
+        lasts, cycle = (
+            chance.uniform(0.3, 1.5) * self.period,
+            chance.uniform(3.0, 10.0) * self.period,
+        )
         since = (share - start) * count * h
         load = {
             "load step": size * (since > 0.0) * max(1.0, 0.2 * lag / self.period * (not is_open)),
@@ -141,7 +145,9 @@ def score(seed, test=None, fault=None):
     if not truth.stable:
         outcome = UNSTABLE
     else:
-        outcome = ROUGH if shortfall(truth) > NEAR_TARGET else WEAK if share < LEAST_SHARE else USABLE
+        outcome = (
+            ROUGH if shortfall(truth) > NEAR_TARGET else WEAK if share < LEAST_SHARE else USABLE
+        )
     message = f"{share:.0%} of the best Ki, shortfall {shortfall(truth):.2f}"
     return Score(seed, log.test, log.fault, outcome, message)
 

@@ -27,7 +27,9 @@ def found_in(record: Record, found: fit.Identification) -> tuple[Disturbance, ..
     return (*sorted(stretches, key=lambda each: each.start), *cycles)
 
 
-def sentences(found: Sequence[Disturbance], switching: TimeProportioning | None, origin: float) -> Iterator[str]:
+def sentences(
+    found: Sequence[Disturbance], switching: TimeProportioning | None, origin: float
+) -> Iterator[str]:
     """Times count from `origin`, the record's first."""
     for kind, subject in (("load", "A load"), ("bad_readings", "Bad readings")):
         stretches = [each for each in found if each.kind == kind]

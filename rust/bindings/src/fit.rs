@@ -1,6 +1,8 @@
 //! `margintune._core.fit`. Every call releases the GIL.
 
-use margintune_core::fit::{self, Disturbances, Excitation, LeftOut, Model, Signals, TimeProportioning};
+use margintune_core::fit::{
+    self, Disturbances, Excitation, LeftOut, Model, Signals, TimeProportioning,
+};
 use numpy::{Complex64, IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -169,7 +171,9 @@ fn trace<'py>(
         loads: left_out(loads),
         frequencies,
     };
-    let trace = detached(py, &signals, |signals| fit::trace(signals, &model(plant), &found))?;
+    let trace = detached(py, &signals, |signals| {
+        fit::trace(signals, &model(plant), &found)
+    })?;
     Ok(trace.map(|trace| trace.into_pyarray(py)))
 }
 
@@ -180,7 +184,12 @@ fn switched<'py>(
     switching: Switching,
 ) -> PyResult<Bound<'py, PyArray1<f64>>> {
     let (window, start, full_scale, latched) = switching;
-    let switching = TimeProportioning { window, start, full_scale, latched };
+    let switching = TimeProportioning {
+        window,
+        start,
+        full_scale,
+        latched,
+    };
     Ok(detached(py, &signals, |signals| switching.drive(signals))?.into_pyarray(py))
 }
 

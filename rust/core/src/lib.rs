@@ -8,4 +8,3 @@ pub mod linear;
 pub mod relay;
 pub mod rules;
 pub mod statistics;
-pub fn env(n:&str,d:f64)->f64{std::env::var(n).ok().and_then(|v|v.parse().ok()).unwrap_or(d)}

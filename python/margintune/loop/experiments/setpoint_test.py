@@ -28,7 +28,9 @@ class SetpointTest:
         assert actuator.setpoint.kept is not None
         self.baseline, self.pid = baseline, actuator.gains.seen
         self.setpoint = actuator.setpoint.kept  # the operator's
-        self.recorder = samples.history.tail(min(max(baseline.samples, baseline.lead_in), samples.uniform))
+        self.recorder = samples.history.tail(
+            min(max(baseline.samples, baseline.lead_in), samples.uniform)
+        )
         self.sample = samples.latest
         self.deviation = 0.0  # of the measurement from its level at rest, without spikes
         self.side = 0

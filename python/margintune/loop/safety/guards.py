@@ -117,7 +117,9 @@ class SensorGuard:
         self._steps, self.finest_step = self._steps + 1, min(self.finest_step, step)
         coarse = amplitude.least_signal(0.0, self.finest_step) > self._settings.excursion
         # A slow controller moves a fine reading far, but not by whole multiples of one step.
-        self._multiples &= abs(math.remainder(step, self.finest_step)) < _MULTIPLE * self.finest_step
+        self._multiples &= (
+            abs(math.remainder(step, self.finest_step)) < _MULTIPLE * self.finest_step
+        )
         if coarse and self._multiples and self._steps >= _STEPS_TO_JUDGE:
             raise amplitude.too_little_signal(self._settings, 0.0, self.finest_step)
 

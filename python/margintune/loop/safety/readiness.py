@@ -149,7 +149,11 @@ class Readiness:
 
 
 def obstacle(
-    record: Record, settings: LoopSettings, pid: PID | None, ceiling: float = math.inf, uniform: int | None = None
+    record: Record,
+    settings: LoopSettings,
+    pid: PID | None,
+    ceiling: float = math.inf,
+    uniform: int | None = None,
 ) -> Refused | None:
     """Why a test should not start at the end of this record, which has at least 32 samples. The
     last `uniform` of them ran under the gains in force."""

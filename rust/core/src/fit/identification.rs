@@ -23,10 +23,12 @@ use crate::statistics::{
 };
 
 /// The relative error in gain and phase that three poles leave, however good the record is.
-const LEAST_DOUBT: f64 = 0.003;
+const LEAST_DOUBT: f64 = 0.0007;
 /// The same where disturbances are as large as the response: under feedback, an error in the noise
 /// model then leaks into the plant.
-const WANDER_DOUBT: f64 = 0.025;
+const WANDER_DOUBT: f64 = 0.01;
+/// That leak is so many times larger at the slow end, where the wander is.
+const SLOW_END_FACTOR: f64 = 2.5;
 /// The same where the sensor's step is as large as the response, and no noise dithers it.
 const ROUNDING_DOUBT: f64 = 0.04;
 /// No linear model is believed to follow a plant more closely than this share of its range.
@@ -90,9 +92,14 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     let mut baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some());
     let mut fits = best_fits(&mut samples, baseline, &[])?;
     let rest = resting_input(signals.input, excitation);
-    let (allowances, shapes) = disturbance::find(signals, excitation, rest, &samples, &fits).unwrap_or_default();
+    let (allowances, shapes) =
+        disturbance::find(signals, excitation, rest, &samples, &fits).unwrap_or_default();
     let (given, input) = (signals, allowances.drive(signals));
-    let Allowances { disturbances, actuator, time_proportioning } = allowances;
+    let Allowances {
+        disturbances,
+        actuator,
+        time_proportioning,
+    } = allowances;
     let signals = Signals {
         input: &input,
         ..signals
@@ -154,24 +161,30 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     };
     let (noise, residual) = (noise_level(samples.readings()), rms(&errors));
     let rounding = undithered(resolution(samples.readings()), noise);
-    let wander_doubt = crate::env("WD",WANDER_DOUBT) * (residual / response).min(1.0);
+    let wander_doubt = WANDER_DOUBT * (residual / response).min(1.0);
     let doubts = [
-        crate::env("LD",LEAST_DOUBT),
+        LEAST_DOUBT,
         0.5 * disagreement.min(1.0),
         timing_doubt * ultimate,
         wander_doubt,
         ROUNDING_DOUBT * (rounding / response).min(2.0),
     ];
     let doubt = doubts.into_iter().fold(0.0, f64::hypot);
-    let switching_doubt = time_proportioning.map_or(0.0, |each| disturbance::timing_doubt(given, &samples, &fits, each));
-    widen(&mut plausible, doubt.hypot(actuator.doubt), (doubt / ultimate).hypot(switching_doubt));
+    let switching_doubt = time_proportioning.map_or(0.0, |each| {
+        disturbance::timing_doubt(given, &samples, &fits, each)
+    });
+    widen(
+        &mut plausible,
+        doubt.hypot(actuator.doubt),
+        (doubt / ultimate).hypot(switching_doubt),
+    );
     let (static_gain_known, ultimate_gain_spread) = (
         agree_on_static_gain(&best, &plausible),
         ultimate_gain_spread(&plausible),
     );
     widen_slow_end(
         &mut plausible,
-        crate::env("LS",LEAST_DOUBT).hypot(crate::env("SD",1.0)*wander_doubt),
+        LEAST_DOUBT.hypot(SLOW_END_FACTOR * wander_doubt),
         fits.regression.length,
     );
     let plausible: Vec<Model> = plausible
@@ -261,9 +274,14 @@ fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
         let is_free = |value: &f64| low < *value && *value < high;
         input.iter().copied().filter(is_free).collect()
     };
-    let unmoved = excitation.iter().take_while(|&&value| value == excitation[0]).count();
+    let unmoved = excitation
+        .iter()
+        .take_while(|&&value| value == excitation[0])
+        .count();
     let choices = [free(&input[..unmoved]), free(input)];
-    let enough = choices.into_iter().find(|values| values.len() >= FEWEST_SAMPLES);
+    let enough = choices
+        .into_iter()
+        .find(|values| values.len() >= FEWEST_SAMPLES);
     median(enough.unwrap_or_else(|| input.to_vec()))
 }
 

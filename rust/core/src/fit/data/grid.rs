@@ -45,7 +45,9 @@ impl Grid {
 
     /// Of periodic loads, in radians per step.
     pub fn frequencies(&self) -> &[f64] {
-        self.stretches.first().map_or(&[], |first| &first.frequencies)
+        self.stretches
+            .first()
+            .map_or(&[], |first| &first.frequencies)
     }
 
     /// One signal for each stretch, joined, without NaN and the points that are only guesses.

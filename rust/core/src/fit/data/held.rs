@@ -24,9 +24,14 @@ pub fn fresh_readings(measured: &[f64]) -> Option<Vec<usize>> {
         return None;
     }
     let is_single = |wait: usize| wait >= shortest && 2 * wait <= 3 * shortest;
-    let sizes = changes(measured).into_iter().map(f64::abs).filter(|&size| size > 0.0);
+    let sizes = changes(measured)
+        .into_iter()
+        .map(f64::abs)
+        .filter(|&size| size > 0.0);
     let jumps = median(sizes.collect()) > 1.5 * resolution(measured);
-    let period = if share(&|wait| wait % shortest != 0) <= EXCEPTIONS && share(&|w| w == shortest) < 1.0 - EXCEPTIONS {
+    let period = if share(&|wait| wait % shortest != 0) <= EXCEPTIONS
+        && share(&|w| w == shortest) < 1.0 - EXCEPTIONS
+    {
         shortest as f64
     } else if jumps && share(&is_single) > REGULAR {
         let singles = waits.iter().filter(|&&wait| is_single(wait));

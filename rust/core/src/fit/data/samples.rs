@@ -55,7 +55,10 @@ impl Samples {
             measured,
         } = signals;
         let spikes = spikes(measured, scatter(measured));
-        let runs_of_bad = found.bad_readings.iter().flat_map(|run| run.samples.clone());
+        let runs_of_bad = found
+            .bad_readings
+            .iter()
+            .flat_map(|run| run.samples.clone());
         let mut bad: Vec<usize> = runs_of_bad.chain(spikes.iter().copied()).collect();
         bad.sort_unstable();
         bad.dedup();
@@ -87,9 +90,16 @@ impl Samples {
         let mut runs = unbroken_runs(&time, &input);
         for LeftOut { samples, .. } in &found.loads {
             let sides = |run: &Range<usize>| {
-                [run.start..run.end.min(samples.start), run.start.max(samples.end)..run.end]
+                [
+                    run.start..run.end.min(samples.start),
+                    run.start.max(samples.end)..run.end,
+                ]
             };
-            runs = runs.iter().flat_map(sides).filter(|run| !run.is_empty()).collect();
+            runs = runs
+                .iter()
+                .flat_map(sides)
+                .filter(|run| !run.is_empty())
+                .collect();
         }
         let blind = toggling(&input, measured)
             .iter()
@@ -217,7 +227,11 @@ impl Samples {
         Curve {
             time,
             values,
-            hold: if self.lost_samples { 1.0 } else { f64::INFINITY },
+            hold: if self.lost_samples {
+                1.0
+            } else {
+                f64::INFINITY
+            },
             at: 0,
         }
     }

@@ -65,14 +65,20 @@ impl ActuatorCurve {
     }
 
     fn at(&self, from_rest: f64) -> f64 {
-        self.weights.iter().map(|(term, weight)| weight * term.at(from_rest)).sum()
+        self.weights
+            .iter()
+            .map(|(term, weight)| weight * term.at(from_rest))
+            .sum()
     }
 
     pub fn apply(&self, input: &[f64]) -> Vec<f64> {
         if self.weights.is_empty() {
             return input.to_vec();
         }
-        input.iter().map(|value| self.rest + self.at(value - self.rest)).collect()
+        input
+            .iter()
+            .map(|value| self.rest + self.at(value - self.rest))
+            .collect()
     }
 
     /// Pairs of input and effect, between which the curve is all but straight. Empty for a line.
@@ -82,7 +88,9 @@ impl ActuatorCurve {
         for (term, _) in &self.weights {
             match term {
                 Term::Line => places.extend([low, 0.0, high]),
-                Term::Square | Term::Cube => places.extend((1..8).map(|k| low + (high - low) * f64::from(k) / 8.0)),
+                Term::Square | Term::Cube => {
+                    places.extend((1..8).map(|k| low + (high - low) * f64::from(k) / 8.0))
+                }
                 Term::Corner(place) => places.push(*place),
             }
         }
@@ -110,7 +118,8 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     let mut found: Option<Trial> = None;
     for _ in 0..PASSES {
         let latest = found.as_ref().unwrap_or(base);
-        let Some(curve) = Responses::of(search, latest, &terms).best_curve(search.rest, range) else {
+        let Some(curve) = Responses::of(search, latest, &terms).best_curve(search.rest, range)
+        else {
             break;
         };
         spacing /= 2.0;
@@ -217,21 +226,36 @@ impl Responses {
         let (at_rest, steepest) = (weights[0], curve.steepest());
         let is_dead = at_rest < DEAD_SLOPE * steepest;
         let slope = if is_dead { steepest } else { at_rest };
-        curve.weights.iter_mut().for_each(|(_, weight)| *weight /= slope);
+        curve
+            .weights
+            .iter_mut()
+            .for_each(|(_, weight)| *weight /= slope);
 
         let rivals = (1..chosen.len()).flat_map(|slot| self.swaps(&chosen, slot));
         let disagreement = rivals
             .filter(|rival| rival.0 < deviance + AS_GOOD)
-            .fold(0.0, |most: f64, rival| most.max((rival.1[0] - at_rest).abs()));
+            .fold(0.0, |most: f64, rival| {
+                most.max((rival.1[0] - at_rest).abs())
+            });
         // Even a bend that the record cannot prove leaves the slope at rest less sure.
         let smooth = [1, 2].into_iter().filter(|term| !chosen.contains(term));
-        let bends: Vec<usize> = chosen[1..].iter().copied().chain(smooth).chain([0]).collect();
+        let bends: Vec<usize> = chosen[1..]
+            .iter()
+            .copied()
+            .chain(smooth)
+            .chain([0])
+            .collect();
         let smoother = self.fit(&bends).1[bends.len() - 1] - at_rest;
         let products = self.products.select_rows(&bends).select_columns(&bends);
         let own = Projection::new(products, bends.len() - 1).remainder()[0];
         let variance = (deviance / self.count).exp() / self.count / own;
         let change = slope - self.fit(&[0]).1[0];
-        let doubts = [0.5 * disagreement, 0.7 * smoother, variance.sqrt(), FORM_DOUBT * change];
+        let doubts = [
+            0.5 * disagreement,
+            0.7 * smoother,
+            variance.sqrt(),
+            FORM_DOUBT * change,
+        ];
         curve.doubt = doubts.into_iter().fold(0.0, f64::hypot) / slope;
         (chosen.len() > 1 && slope > 0.0 && curve.doubt.is_finite()).then_some(curve)
     }

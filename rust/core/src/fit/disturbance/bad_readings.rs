@@ -1,7 +1,7 @@
 //! Runs of bad readings, as from a loose sensor: the residual jumps away, and later jumps back.
 
-use crate::fit::disturbance::{LeftOut, spans};
 use crate::fit::disturbance::search::{Search, Trial};
+use crate::fit::disturbance::{LeftOut, spans};
 use crate::fit::model::Model;
 use crate::fit::select::multistart::Effort;
 use crate::fit::trace::trace_of;
@@ -21,12 +21,16 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     let model = Model::of(base.fits.best(), base.samples.units, base.fits.grid.step);
     let trace = trace_of(&base.samples, &model, base.fits.assumed.opening)?;
     let measured = changes(search.signals.measured);
-    let by_model = changes(&trace).into_iter().map(|g| if g.is_nan() { 0.0 } else { g });
+    let by_model = changes(&trace)
+        .into_iter()
+        .map(|g| if g.is_nan() { 0.0 } else { g });
     // Bad readings may have bent the model itself, so the usual slope nearby stands in for it too.
-    let slope = |k: usize| median(measured[k.saturating_sub(3)..measured.len().min(k + 4)].to_vec());
+    let slope =
+        |k: usize| median(measured[k.saturating_sub(3)..measured.len().min(k + 4)].to_vec());
     let responses: [Vec<f64>; 2] = [by_model.collect(), (0..measured.len()).map(slope).collect()];
 
-    let floor = JUMP_STEPS * resolution(search.signals.measured) + JUMP_SHARE * base.samples.units.measured;
+    let floor =
+        JUMP_STEPS * resolution(search.signals.measured) + JUMP_SHARE * base.samples.units.measured;
     let is_spike = |k| base.samples.spikes.binary_search(&k).is_ok();
     let mut proposed = vec![spans(&base.allowances.disturbances.bad_readings)];
     let try_out = |response: &Vec<f64>| {

@@ -62,7 +62,10 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         let seeds = [model.shape.released(), base.fits.best().shape.released()];
         search.fit(loads.with(found), &seeds, Effort::Polish)
     };
-    let found = starts.into_iter().flatten().flat_map(|start| loads.at_falling_scales(start));
+    let found = starts
+        .into_iter()
+        .flatten()
+        .flat_map(|start| loads.at_falling_scales(start));
     let best = search.best_of(found.filter_map(try_out), base)?;
     let grown = search.fit(best.allowances.clone(), &best.fits.shapes(), Effort::Grow);
     search.best_of([best].into_iter().chain(grown), base)
@@ -107,12 +110,19 @@ impl Loads<'_> {
         let period = self.grid.step * TAU / model.ultimate_frequency();
         let reach = (0.5 * period).clamp(0.02 * span, 0.1 * span);
         let (mut all, mut spared) = (0.0, 0.0);
-        for (k, step) in (1..).zip(changes(excitation)).filter(|(_, step)| step.abs() > least) {
+        for (k, step) in (1..)
+            .zip(changes(excitation))
+            .filter(|(_, step)| step.abs() > least)
+        {
             let hides = |load: &LeftOut| {
                 k < load.samples.end && self.time[load.samples.start] < self.time[k] + reach
             };
             all += step.abs();
-            spared += if loads.iter().any(hides) { 0.0 } else { step.abs() };
+            spared += if loads.iter().any(hides) {
+                0.0
+            } else {
+                step.abs()
+            };
         }
         spared >= SPARED_STEPS * all
     }
@@ -151,13 +161,18 @@ impl Loads<'_> {
                 .iter()
                 .flat_map(|each| each.loads(scale.max(noise), self))
                 .collect();
-            let is_new = found.last().is_none_or(|last| spans(&last.0) != spans(&loads));
+            let is_new = found
+                .last()
+                .is_none_or(|last| spans(&last.0) != spans(&loads));
             if is_new && !loads.is_empty() {
                 let Some(grid) = self.grid_without(loads.clone()) else {
                     break;
                 };
                 let mut regression = self.plain(&grid, model.shape.delay);
-                let starts = [model.shape.released(), self.base.fits.best().shape.released()];
+                let starts = [
+                    model.shape.released(),
+                    self.base.fits.best().shape.released(),
+                ];
                 let Some(fitted) = best_from(&mut regression, &starts) else {
                     break;
                 };
@@ -236,13 +251,16 @@ impl BlockResidual {
             0 => record.time.partition_point(|&t| t < self.origin),
             _ => {
                 // The last block also stands for the samples that did not fill another.
-                let time = self.origin + (block + usize::from(block == count)) as f64 * self.duration;
+                let time =
+                    self.origin + (block + usize::from(block == count)) as f64 * self.duration;
                 record.time.partition_point(|&t| t < time)
             }
         };
         let reach = self.period.clamp(SHORTEST_STRETCH, 2 * SHORTEST_STRETCH);
         // What offset, drift and modes leave of a window beyond noise, for each of its starts.
-        let beyond_noise = |costs: &Vec<f64>| Some(costs.get(2 * reach)? - (2 * reach) as f64 * self.noise.powi(2));
+        let beyond_noise = |costs: &Vec<f64>| {
+            Some(costs.get(2 * reach)? - (2 * reach) as f64 * self.noise.powi(2))
+        };
         let windows: Vec<f64> = self.costs.iter().map_while(beyond_noise).collect();
         let wander = quantile(windows.clone(), CALM_SHARE);
         let judge = |blocks: Range<usize>| {
@@ -250,7 +268,10 @@ impl BlockResidual {
             let left = |signal: &[f64]| self.modes.costs(&signal[around.clone()])[around.len()];
             // A load starts too gently for its first block to show it.
             let samples = sample(blocks.start.saturating_sub(1))..sample(count.min(blocks.end + 1));
-            let touching = windows.iter().take(blocks.end).skip(blocks.start.saturating_sub(2 * reach));
+            let touching = windows
+                .iter()
+                .take(blocks.end)
+                .skip(blocks.start.saturating_sub(2 * reach));
             let stands_out = left(&self.residual) > MODEL_ERROR.powi(2) * left(&self.response)
                 && touching.fold(0.0, |most: f64, cost| most.max(*cost)) > ABOVE_WANDER * wander;
             (stands_out && !samples.is_empty()).then(|| LeftOut {
@@ -258,7 +279,10 @@ impl BlockResidual {
                 size: record.unit * range_of(&self.residual[around]),
             })
         };
-        self.partition(scale).into_iter().filter_map(judge).collect()
+        self.partition(scale)
+            .into_iter()
+            .filter_map(judge)
+            .collect()
     }
 
     /// The blocks that each load spoils, which may be none.
@@ -308,15 +332,22 @@ impl Modes {
         let mut responses = Responses::default();
         simulate(shape, &vec![0.0; size * count], 0, &mut responses);
         let mut columns = vec![vec![1.0; count], (0..count).map(|k| k as f64).collect()];
-        columns.extend(responses.free[..shape.order.poles].iter().map(|mode| means(mode, size)));
+        columns.extend(
+            responses.free[..shape.order.poles]
+                .iter()
+                .map(|mode| means(mode, size)),
+        );
         for column in &mut columns {
-            let largest = column.iter().fold(f64::MIN_POSITIVE, |most, x| most.max(x.abs()));
+            let largest = column
+                .iter()
+                .fold(f64::MIN_POSITIVE, |most, x| most.max(x.abs()));
             column.iter_mut().for_each(|value| *value /= largest);
         }
         let mut factor = [[0.0; TERMS]; TERMS];
         (0..TERMS).for_each(|i| factor[i][i] = RIDGE);
         let rotations = |k: usize| {
-            let mut row: [f64; TERMS] = std::array::from_fn(|i| columns.get(i).map_or(0.0, |c| c[k]));
+            let mut row: [f64; TERMS] =
+                std::array::from_fn(|i| columns.get(i).map_or(0.0, |c| c[k]));
             std::array::from_fn(|i| {
                 let length = factor[i][i].hypot(row[i]);
                 let (cos, sin) = (factor[i][i] / length, row[i] / length);

@@ -55,9 +55,14 @@ pub fn ripple(samples: &Samples, excitation: &[f64]) -> Option<f64> {
     let excited = spectrum(&excited, |stretch| &stretch.input);
     let one_period = TAU / grid.longest() as f64;
     let bins = measured.bin(RIPPLE_PERIODS * one_period)..measured.bin(HIGHEST);
-    let (lines, own) = (measured.prominence(one_period), excited.prominence(one_period));
+    let (lines, own) = (
+        measured.prominence(one_period),
+        excited.prominence(one_period),
+    );
     let is_line = |&bin: &usize| lines[bin] > PROMINENCE * own[bin].max(1.0);
-    let peak = bins.filter(is_line).max_by(|&a, &b| measured.power[a].total_cmp(&measured.power[b]))?;
+    let peak = bins
+        .filter(is_line)
+        .max_by(|&a, &b| measured.power[a].total_cmp(&measured.power[b]))?;
     Some(measured.frequency(peak) / grid.step)
 }
 
@@ -74,7 +79,9 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     let simple = [prompt, fits.best().shape.released()].map(|start| plain.fit(start, 1.0, 6));
     let is_tame = simple[1].shape.damping() > 0.5 && simple[1].shape.delay < PROMPT * length;
     let simple = &simple[usize::from(is_tame && simple[1].cost < simple[0].cost)];
-    let start = simple.shape.with_delay(simple.shape.delay.min(PROMPT * length));
+    let start = simple
+        .shape
+        .with_delay(simple.shape.delay.min(PROMPT * length));
 
     let spectrum = Periodogram::of(&fits.grid, &plain.residuals(simple));
     let bins = spectrum.bin(SCANNED_PERIODS * TAU / length)..spectrum.bin(HIGHEST);
@@ -88,11 +95,23 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         .filter(|(fitted, _)| fitted.cost < (1.0 - TELLING_SHARE) * simple.cost);
 
     let mut lines = Vec::from_iter(strongest.map(|(fitted, frequency)| (frequency, fitted.shape)));
-    let taken = [fits.grid.frequencies(), &lines.iter().map(|line| line.0).collect::<Vec<_>>()].concat();
-    let is_new = |line: &f64| taken.iter().all(|other| (other - line).abs() > TAU / length);
+    let taken = [
+        fits.grid.frequencies(),
+        &lines.iter().map(|line| line.0).collect::<Vec<_>>(),
+    ]
+    .concat();
+    let is_new = |line: &f64| {
+        taken
+            .iter()
+            .all(|other| (other - line).abs() > TAU / length)
+    };
     if base.allowances.time_proportioning.is_none() {
         let ripple = search.ripple.map(|frequency| frequency * fits.grid.step);
-        lines.extend(ripple.filter(|line| *line < HIGHEST && is_new(line)).map(|line| (line, start)));
+        lines.extend(
+            ripple
+                .filter(|line| *line < HIGHEST && is_new(line))
+                .map(|line| (line, start)),
+        );
     }
     let try_out = |(frequency, shape): (f64, Shape)| {
         let (fitted, frequency) = sinusoid.refined(frequency, shape);
@@ -101,7 +120,12 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         allowances.disturbances.frequencies.push(per_second);
         let seeds = [fitted.shape, fits.best().shape.released()];
         let cycle = search.fit(allowances, &seeds, Effort::Scan);
-        let shapes = Vec::from_iter(cycle.iter().map(|trial| trial.fits.best().shape).chain([fitted.shape]));
+        let shapes = Vec::from_iter(
+            cycle
+                .iter()
+                .map(|trial| trial.fits.best().shape)
+                .chain([fitted.shape]),
+        );
         let switching = time_proportioning::propose(search, base, per_second, &shapes);
         [cycle.filter(|trial| stands_out(&trial.fits)), switching]
     };
@@ -128,13 +152,19 @@ fn stands_out(fits: &OrderFits) -> bool {
         ..fits.assumed
     };
     let mut regression = Regression::new(&halves, &assumed);
-    let (loads, responses) = (regression.residuals(fits.best()), regression.responses(fits.best()));
+    let (loads, responses) = (
+        regression.residuals(fits.best()),
+        regression.responses(fits.best()),
+    );
     let power = |signal: &Vec<f64>| {
         let terms = (0..).zip(signal).filter(|(_, value)| !value.is_nan());
-        let sum: Complex64 = terms.map(|(k, x)| x * Complex64::cis(frequency * f64::from(k))).sum();
+        let sum: Complex64 = terms
+            .map(|(k, x)| x * Complex64::cis(frequency * f64::from(k)))
+            .sum();
         sum.norm()
     };
-    (loads.iter().zip(&responses)).any(|(load, response)| power(load) > LEAST_AMPLITUDE * power(response))
+    (loads.iter().zip(&responses))
+        .any(|(load, response)| power(load) > LEAST_AMPLITUDE * power(response))
 }
 
 /// Fits with one sinusoid more than the grid has.
@@ -146,10 +176,14 @@ struct Sinusoid {
 impl Sinusoid {
     fn new(fits: &OrderFits) -> Self {
         let (mut grid, mut assumed) = (fits.grid.clone(), fits.assumed.clone());
-        grid.stretches.iter_mut().for_each(|each| each.frequencies.push(0.0));
-            // It was learnt with the cycle in the residual, and would hide a slow one.
-            assumed.whitener = Default::default();
-            assumed.lead_in = assumed.lead_in.min((PROMPT * grid.longest() as f64) as usize);
+        grid.stretches
+            .iter_mut()
+            .for_each(|each| each.frequencies.push(0.0));
+        // It was learnt with the cycle in the residual, and would hide a slow one.
+        assumed.whitener = Default::default();
+        assumed.lead_in = assumed
+            .lead_in
+            .min((PROMPT * grid.longest() as f64) as usize);
         Self { grid, assumed }
     }
 
@@ -168,7 +202,9 @@ impl Sinusoid {
         for _ in 0..REFINEMENTS {
             reach /= 2.0;
             let (shape, cost) = (best.0.shape, best.0.cost);
-            let mut sides = [best.1 - reach, best.1 + reach].into_iter().map(|f| self.fit(f, shape));
+            let mut sides = [best.1 - reach, best.1 + reach]
+                .into_iter()
+                .map(|f| self.fit(f, shape));
             best = sides.find(|side| side.0.cost < cost).unwrap_or(best);
         }
         best
@@ -182,14 +218,19 @@ pub fn amplitudes(fits: &OrderFits) -> Vec<f64> {
             whitener: Default::default(),
             ..fits.assumed
         };
-        rms(Regression::new(grid, &assumed).residuals(fits.best()).iter().flatten())
+        rms(Regression::new(grid, &assumed)
+            .residuals(fits.best())
+            .iter()
+            .flatten())
     };
     let without = |index: usize| {
         let mut grid = fits.grid.clone();
         for stretch in &mut grid.stretches {
             stretch.frequencies.remove(index);
         }
-        (2.0 * (residual(&grid).powi(2) - residual(&fits.grid).powi(2))).max(0.0).sqrt()
+        (2.0 * (residual(&grid).powi(2) - residual(&fits.grid).powi(2)))
+            .max(0.0)
+            .sqrt()
     };
     (0..fits.grid.frequencies().len()).map(without).collect()
 }

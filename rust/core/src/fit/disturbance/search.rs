@@ -4,7 +4,9 @@ use std::f64::consts::TAU;
 
 use crate::fit::Signals;
 use crate::fit::data::samples::Samples;
-use crate::fit::disturbance::{Allowances, actuator, bad_readings, loads, periodic, time_proportioning};
+use crate::fit::disturbance::{
+    Allowances, actuator, bad_readings, loads, periodic, time_proportioning,
+};
 use crate::fit::select::multistart::Effort;
 use crate::fit::select::order_fits::OrderFits;
 use crate::fit::select::ranking::priced;
@@ -67,7 +69,8 @@ pub struct Trial {
 
 impl Trial {
     fn wander(&self) -> f64 {
-        self.fits.cost_of_wander() / self.fits.regression.count * self.samples.units.measured.powi(2)
+        self.fits.cost_of_wander() / self.fits.regression.count
+            * self.samples.units.measured.powi(2)
     }
 }
 
@@ -80,11 +83,14 @@ pub fn find(
     samples: &Samples,
     fits: &OrderFits,
 ) -> Option<(Allowances, Vec<Shape>)> {
-    if is_quiet(fits) || crate::env("OFF",0.0)>0.0 {
+    if is_quiet(fits) {
         return None;
     }
     let period = fits.grid.step * TAU / fits.best().ultimate_frequency();
-    let (finest, coarsest) = (samples.step_for(MOST_POINTS), samples.step_for(FEWEST_POINTS));
+    let (finest, coarsest) = (
+        samples.step_for(MOST_POINTS),
+        samples.step_for(FEWEST_POINTS),
+    );
     let ripple = periodic::ripple(samples, excitation);
     let step = (period / STEPS_PER_PERIOD).max(finest).min(coarsest);
     let for_ripple = ripple.map_or(step, |frequency| TAU / frequency / STEPS_PER_RIPPLE);
@@ -115,8 +121,15 @@ pub fn find(
         if let Some(trial) = bad_readings::propose(&search, &best) {
             (search.wander, best) = (trial.wander(), trial);
         } else {
-            let proposals = [periodic::propose, time_proportioning::refine, loads::propose, actuator::propose];
-            let trials = proposals.iter().filter_map(|propose| propose(&search, &best));
+            let proposals = [
+                periodic::propose,
+                time_proportioning::refine,
+                loads::propose,
+                actuator::propose,
+            ];
+            let trials = proposals
+                .iter()
+                .filter_map(|propose| propose(&search, &best));
             match search.best_of(trials, &best) {
                 Some(trial) => best = trial,
                 None => break,
@@ -140,7 +153,6 @@ pub fn find(
             best = search.best_of(trial, &best).unwrap_or(best);
         }
     }
-    if std::env::var("MT_DEBUG").is_ok() { eprintln!("KEPT {:?}", best.allowances); }
     (best.allowances != Allowances::default()).then(|| (best.allowances, rescaled(&best.fits, 1.0)))
 }
 
@@ -176,12 +188,11 @@ impl Search<'_> {
         let price = priced(regression, best) - regression.deviance(best)
             + BAD_READINGS_PRICE * found.bad_readings.len().min(1) as f64
             + LOAD_PRICE * found.loads.len() as f64
-            + CYCLE_PRICE * (found.frequencies.len() + allowances.time_proportioning.iter().len()) as f64
+            + CYCLE_PRICE
+                * (found.frequencies.len() + allowances.time_proportioning.iter().len()) as f64
             + PHASE_PRICE * (found.frequencies.len() * found.loads.len()) as f64
             + CURVE_TERM_PRICE * allowances.actuator.terms() as f64;
         let evidence = fits.evidence();
-        let score = self.points * variance.ln() + price + (self.points - fits.regression.count) * (self.wander / variance).ln().max(0.1);
-        if std::env::var("MT_DEBUG").is_ok() { eprintln!("  step {} score {score:.0} evid {evidence:.0} {:?} white {} bad {} loads {:?} f {:?} {:?}", self.step, fits.best().shape, fits.assumed.whitener.is_white(), found.bad_readings.len(), found.loads.iter().map(|l| l.samples.clone()).collect::<Vec<_>>(), found.frequencies, (allowances.time_proportioning, &allowances.actuator)); }
         (variance.ln() + price).is_finite().then_some(Trial {
             allowances,
             samples,

@@ -9,11 +9,11 @@ use crate::fit::Signals;
 use crate::fit::data::grid::Grid;
 use crate::fit::data::samples::Samples;
 use crate::fit::disturbance::Allowances;
+use crate::fit::disturbance::search::{Search, Trial};
+use crate::fit::select::multistart::Effort;
+use crate::fit::select::order_fits::OrderFits;
 use crate::fit::solve::gram::gram;
 use crate::fit::solve::levenberg_marquardt::{Convergence, Objective, descend};
-use crate::fit::disturbance::search::{Search, Trial};
-use crate::fit::select::order_fits::OrderFits;
-use crate::fit::select::multistart::Effort;
 use crate::fit::solve::regression::Regression;
 use crate::fit::solve::shape::Shape;
 use crate::fit::solve::stretch_regression::{Assumptions, Opening};
@@ -25,7 +25,9 @@ const FEWEST_WINDOWS: f64 = 12.0;
 const STARTS: usize = 8;
 const SCALES: [f64; 2] = [1.1, 2.2];
 /// Of a window, by which its start is tried earlier.
-const SHIFTS: [f64; 13] = [-0.4, -0.25, -0.15, -0.08, -0.03, 0.0, 0.03, 0.08, 0.15, 0.22, 0.3, 0.4, 0.5];
+const SHIFTS: [f64; 13] = [
+    -0.4, -0.25, -0.15, -0.08, -0.03, 0.0, 0.03, 0.08, 0.15, 0.22, 0.3, 0.4, 0.5,
+];
 /// As in the ranking of orders, a near miss gets a hearing: this is 2 for a plain likelihood.
 const TEMPERATURE: f64 = 5.0;
 const ITERATIONS: usize = 7;
@@ -47,14 +49,19 @@ impl TimeProportioning {
     pub fn drive(&self, Signals { time, input, .. }: Signals) -> Vec<f64> {
         let on_time = |input: f64, from: f64, to: f64| {
             let share = (input.abs() / self.full_scale).min(1.0);
-            let total = |windows: f64| windows.floor() * share + (windows - windows.floor()).min(share);
+            let total =
+                |windows: f64| windows.floor() * share + (windows - windows.floor()).min(share);
             (total(to) - total(from)).copysign(input)
         };
         let place = |k: usize| (time[k] - self.start) / self.window;
         let mut held = input[0];
         let mean = |k: usize| {
             let (from, to) = (place(k), place(k + 1));
-            let next = if self.latched { from.ceil().min(to) } else { from };
+            let next = if self.latched {
+                from.ceil().min(to)
+            } else {
+                from
+            };
             let on = on_time(held, from, next) + on_time(input[k], next, to);
             held = if next < to { input[k] } else { held };
             self.full_scale * on / (to - from)
@@ -89,7 +96,10 @@ pub fn propose(search: &Search, base: &Trial, frequency: f64, shapes: &[Shape]) 
     };
     let mut fit = SwitchingFit::new(search, base, &allowances, guess(false, 0))?;
     let mut fitted = Vec::new();
-    for (&shape, latched) in shapes.iter().flat_map(|shape| [(shape, false), (shape, true)]) {
+    for (&shape, latched) in shapes
+        .iter()
+        .flat_map(|shape| [(shape, false), (shape, true)])
+    {
         let guesses = (0..STARTS * SCALES.len()).map(|k| guess(latched, k));
         let costs = guesses.map(|guess| (fit.residual(guess, shape.released()).0, guess));
         let (_, best) = costs.min_by(|a, b| a.0.total_cmp(&b.0))?;
@@ -115,7 +125,12 @@ pub fn refine(search: &Search, base: &Trial) -> Option<Trial> {
 }
 
 /// The standard deviation, in steps of the fits' grid, that the windows' timing adds to the delay.
-pub fn timing_doubt(signals: Signals, samples: &Samples, fits: &OrderFits, known: TimeProportioning) -> f64 {
+pub fn timing_doubt(
+    signals: Signals,
+    samples: &Samples,
+    fits: &OrderFits,
+    known: TimeProportioning,
+) -> f64 {
     let shape = fits.best().shape.released();
     let fit = SwitchingFit {
         signals,
@@ -133,7 +148,10 @@ pub fn timing_doubt(signals: Signals, samples: &Samples, fits: &OrderFits, known
         (weights, squares) = (weights + weight, squares + weight * shift * shift);
     }
     // Within a sample, the fit cannot tell when the pulse came.
-    (squares / (1.0 + weights)).sqrt().hypot(0.1 / fits.grid.step).min(1.0 / frequency)
+    (squares / (1.0 + weights))
+        .sqrt()
+        .hypot(0.1 / fits.grid.step)
+        .min(1.0 / frequency)
 }
 
 /// The output error by the switching and the plant's shape together.
@@ -148,7 +166,12 @@ struct SwitchingFit<'a> {
 }
 
 impl<'a> SwitchingFit<'a> {
-    fn new(search: &Search<'a>, base: &Trial, allowances: &Allowances, start: TimeProportioning) -> Option<Self> {
+    fn new(
+        search: &Search<'a>,
+        base: &Trial,
+        allowances: &Allowances,
+        start: TimeProportioning,
+    ) -> Option<Self> {
         let samples = search.samples(allowances)?;
         let grid = samples.grid(base.fits.grid.step);
         Some(Self {
@@ -168,7 +191,9 @@ impl<'a> SwitchingFit<'a> {
 
     fn regression(&self, switching: TimeProportioning) -> (Regression, Grid) {
         let mut drive = switching.drive(self.signals);
-        drive.iter_mut().for_each(|value| *value /= self.samples.units.input);
+        drive
+            .iter_mut()
+            .for_each(|value| *value /= self.samples.units.input);
         let grid = self.samples.with_input(&self.grid, &drive);
         (Regression::new(&grid, &self.assumed), grid)
     }
@@ -182,7 +207,11 @@ impl<'a> SwitchingFit<'a> {
 
     /// Earlier windows and a longer delay give the same ripple, and differ only in when the input
     /// is read. These are the fits along that valley: cost, shift in steps, switching and shape.
-    fn shifts(&self, known: TimeProportioning, shape: Shape) -> Vec<(f64, f64, TimeProportioning, Shape)> {
+    fn shifts(
+        &self,
+        known: TimeProportioning,
+        shape: Shape,
+    ) -> Vec<(f64, f64, TimeProportioning, Shape)> {
         let step = self.grid.step * self.samples.units.time;
         let fit = |(share, latched): (f64, bool)| {
             let shift = share * known.window / step;
@@ -193,10 +222,20 @@ impl<'a> SwitchingFit<'a> {
             };
             let from = shape.with_delay((shape.delay + shift).max(0.0));
             let fitted = self.regression(switching).0.fit(from, 1.0, 2);
-            let lag = |each: TimeProportioning| each.lag(median(self.signals.input.to_vec())) / step;
-            (fitted.cost, shift + lag(switching) - lag(known), switching, fitted.shape)
+            let lag =
+                |each: TimeProportioning| each.lag(median(self.signals.input.to_vec())) / step;
+            (
+                fitted.cost,
+                shift + lag(switching) - lag(known),
+                switching,
+                fitted.shape,
+            )
         };
-        (SHIFTS.iter().flat_map(|&share| [(share, false), (share, true)])).map(fit).collect()
+        (SHIFTS
+            .iter()
+            .flat_map(|&share| [(share, false), (share, true)]))
+        .map(fit)
+        .collect()
     }
 
     /// The first two are in windows: at the record's middle, and gained by its end.
@@ -212,7 +251,11 @@ impl<'a> SwitchingFit<'a> {
         (switching, shape.with_parameters(&parameters[3..]))
     }
 
-    fn descend(&mut self, switching: TimeProportioning, shape: Shape) -> (f64, TimeProportioning, Shape) {
+    fn descend(
+        &mut self,
+        switching: TimeProportioning,
+        shape: Shape,
+    ) -> (f64, TimeProportioning, Shape) {
         self.centre = (switching, shape);
         let mut parameters = [vec![0.0; 3], shape.parameters()].concat();
         let convergence = Convergence {
@@ -228,7 +271,11 @@ impl<'a> SwitchingFit<'a> {
 
 impl Objective for SwitchingFit<'_> {
     fn bounds(&self) -> Vec<(f64, f64)> {
-        [vec![(-1.0, 1.0); 3], self.centre.1.bounds(self.grid.longest() as f64)].concat()
+        [
+            vec![(-1.0, 1.0); 3],
+            self.centre.1.bounds(self.grid.longest() as f64),
+        ]
+        .concat()
     }
 
     fn cost(&mut self, parameters: &[f64]) -> f64 {
@@ -245,15 +292,29 @@ impl Objective for SwitchingFit<'_> {
         let (parameters, residual) = &self.latest;
         let derivative = |index: usize| {
             // The drive is not smooth in the switching's parameters, so they take a wide step.
-            let change = if index < 3 { 5e-3 } else { 1e-4 * (parameters[index].abs() + 1e-3) };
+            let change = if index < 3 {
+                5e-3
+            } else {
+                1e-4 * (parameters[index].abs() + 1e-3)
+            };
             let mut moved = parameters.clone();
             moved[index] += change;
             let (switching, shape) = self.at(&moved);
             let other = self.residual(switching, shape).1;
-            residual.iter().zip(other).map(|(here, there)| (here - there) / change).collect()
+            residual
+                .iter()
+                .zip(other)
+                .map(|(here, there)| (here - there) / change)
+                .collect()
         };
         let columns: Vec<Vec<f64>> = (0..parameters.len()).map(derivative).collect();
-        gram(&columns.iter().chain([residual]).map(Vec::as_slice).collect::<Vec<_>>())
+        gram(
+            &columns
+                .iter()
+                .chain([residual])
+                .map(Vec::as_slice)
+                .collect::<Vec<_>>(),
+        )
     }
 }
 
@@ -267,9 +328,21 @@ mod tests {
         let input = [25.0, 75.0, 75.0, 75.0, 62.5, 0.0, 0.0, 0.0, 0.0];
         let drive = |latched| {
             let (window, start, full_scale) = (4.0, 0.0, 100.0);
-            TimeProportioning { window, start, full_scale, latched }.drive(Signals::new(&time, &input, &input).unwrap())
+            TimeProportioning {
+                window,
+                start,
+                full_scale,
+                latched,
+            }
+            .drive(Signals::new(&time, &input, &input).unwrap())
         };
-        assert_eq!(drive(true)[..8], [100.0, 0.0, 0.0, 0.0, 100.0, 100.0, 50.0, 0.0]);
-        assert_eq!(drive(false)[..8], [100.0, 100.0, 100.0, 0.0, 100.0, 0.0, 0.0, 0.0]);
+        assert_eq!(
+            drive(true)[..8],
+            [100.0, 0.0, 0.0, 0.0, 100.0, 100.0, 50.0, 0.0]
+        );
+        assert_eq!(
+            drive(false)[..8],
+            [100.0, 100.0, 100.0, 0.0, 100.0, 0.0, 0.0, 0.0]
+        );
     }
 }

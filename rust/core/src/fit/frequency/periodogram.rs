@@ -54,6 +54,9 @@ impl Periodogram {
             let usual = median(band.to_vec()).max(f64::MIN_POSITIVE);
             band.iter().map(|power| power / usual).collect::<Vec<f64>>()
         };
-        self.power.chunks(self.bin(BAND * resolution).max(1)).flat_map(in_band).collect()
+        self.power
+            .chunks(self.bin(BAND * resolution).max(1))
+            .flat_map(in_band)
+            .collect()
     }
 }

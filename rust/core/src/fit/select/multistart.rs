@@ -84,7 +84,11 @@ pub fn simple_fit(
     if effort == Effort::Scan {
         let (length, delays) = (regression.length, delays_to_scan(grid, regression.length));
         let lags = scan(regression, ORDERS[0], &delays);
-        starts.extend(lags.iter().take(1).flat_map(|&lag| grown(lag, ORDERS[1], length)));
+        starts.extend(
+            lags.iter()
+                .take(1)
+                .flat_map(|&lag| grown(lag, ORDERS[1], length)),
+        );
     }
     best_from(regression, &starts)
 }

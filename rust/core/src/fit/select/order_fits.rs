@@ -1,5 +1,7 @@
 //! Every order fitted on one grid, in turns with the noise and the outliers.
 
+use std::f64::consts::TAU;
+
 use crate::fit::data::grid::Grid;
 use crate::fit::select::multistart::{Effort, best_of_each_order};
 use crate::fit::select::ranking::{priced, ranked};
@@ -13,6 +15,10 @@ use crate::statistics::{noise_level, rms, spikes};
 const NOISE_POINTS: usize = 20_000;
 /// The whitener may play down slow errors to this share of the residual, and no further.
 const WHITENER_DEPTH: f64 = 0.02;
+/// Wander is assumed below this many periods in the record. Set with `make calibration`.
+const SLOW_PERIODS: f64 = 9.0;
+/// In deviance. That assumption costs white noise about 35, so a smaller loss shows wander.
+const HIDDEN_WANDER: f64 = 24.0;
 
 pub struct OrderFits {
     pub grid: Grid,
@@ -59,15 +65,14 @@ impl OrderFits {
     /// A fit takes the slowest part of any wander for the plant, so the residual never shows it.
     /// Where there is wander, the fits are repeated as if it went on growing towards the slow end.
     pub fn distrust_slow_end(&mut self) {
-        let corner = crate::env("K", 5.0) * std::f64::consts::TAU / self.regression.length;
+        let corner = SLOW_PERIODS * TAU / self.regression.length;
         let assumed = Assumptions {
             whitener: self.assumed.whitener.with_high_pass(corner),
             ..self.assumed
         };
         let fitted = Regression::new(&self.grid, &assumed).fit(self.best().shape, 0.1, 5);
         let loss = self.regression.deviance(&fitted) - self.regression.deviance(self.best());
-        if std::env::var("LOSS").is_ok() { eprintln!("LOSS {} {loss}", self.assumed.whitener.is_white()); }
-        if !self.assumed.whitener.is_white() || loss < crate::env("T", 0.0) {
+        if !self.assumed.whitener.is_white() || loss < HIDDEN_WANDER {
             self.assumed = assumed;
             self.refit(&self.shapes(), Effort::Polish);
         }
@@ -198,7 +203,7 @@ impl OrderFits {
         }
         self.assumed.whitener = Whitener::of(
             &joined,
-            self.assumed.floor.max(crate::env("DEPTH",WHITENER_DEPTH) * rms(&joined)),
+            self.assumed.floor.max(WHITENER_DEPTH * rms(&joined)),
             self.grid.frequencies(),
         );
     }

@@ -26,7 +26,11 @@ const SAFE_GROWTH: f64 = 0.75 * GROWTH;
 
 /// Every order fitted to the whole record, or None if no model can be fitted. `known` shapes, with
 /// time in usual intervals, are further starts.
-pub fn fit_at_best_step(samples: &Samples, assumed: &Assumptions, known: &[Shape]) -> Option<OrderFits> {
+pub fn fit_at_best_step(
+    samples: &Samples,
+    assumed: &Assumptions,
+    known: &[Shape],
+) -> Option<OrderFits> {
     let finest = samples.whole_intervals(1.0);
     let coarsest = samples.step_for(SCAN_POINTS / 2);
     if coarsest == finest && samples.grid(finest).len() <= SCAN_POINTS {

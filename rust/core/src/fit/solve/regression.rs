@@ -69,7 +69,9 @@ impl Regression {
             .sum::<usize>() as f64;
         Self {
             length: grid.longest() as f64,
-            longest_cycle: grid.frequencies().iter()
+            longest_cycle: grid
+                .frequencies()
+                .iter()
                 .fold(0.0, |longest, frequency| longest.max(TAU / frequency)),
             floor_cost: count * assumed.floor.powi(2) * assumed.whitener.power_gain(),
             current: Candidate {

@@ -63,7 +63,11 @@ impl Whitener {
     /// This filter after one that rises in proportion to frequency up to `corner`, in radians per step.
     pub fn with_high_pass(&self, corner: f64) -> Self {
         Self {
-            sections: [&[(-0.02 * corner).exp(), (-corner).exp()], &self.sections[..]].concat(),
+            sections: [
+                &[(-0.02 * corner).exp(), (-corner).exp()],
+                &self.sections[..],
+            ]
+            .concat(),
             notches: self.notches.clone(),
         }
     }
@@ -85,7 +89,9 @@ impl Whitener {
                 memory = next;
             }
         }
-        self.notches.iter().fold(signal, |signal, notch| notch.apply(signal))
+        self.notches
+            .iter()
+            .fold(signal, |signal, notch| notch.apply(signal))
     }
 
     /// For each section, how its memory at step `from` fades out of the filtered signal.
@@ -133,9 +139,13 @@ impl Whitener {
         let signal: Vec<f64> = mirrored.map(|r| r + floor * normal.draw()).collect();
         let mut whitener = Self::of_sections(&signal, run_in);
         let mut error = whitener.apply(signal.clone());
-        let deviance = |error: &[f64]| residual.len() as f64 * dot(&error[run_in..], &error[run_in..]).ln();
+        let deviance =
+            |error: &[f64]| residual.len() as f64 * dot(&error[run_in..], &error[run_in..]).ln();
         let mut notches = Vec::new();
-        for (cycle, harmonic) in cycles.iter().flat_map(|cycle| HARMONICS.map(|h| (cycle, h))) {
+        for (cycle, harmonic) in cycles
+            .iter()
+            .flat_map(|cycle| HARMONICS.map(|h| (cycle, h)))
+        {
             let trials = NOTCH_WIDTHS.map(|width| {
                 let notch = Notch {
                     frequency: harmonic * cycle,
@@ -144,7 +154,8 @@ impl Whitener {
                 let left = notch.apply(error.clone());
                 (deviance(&left), notch, left)
             });
-            if let Some((least, notch, left)) = trials.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))
+            if let Some((least, notch, left)) =
+                trials.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))
                 && notch.frequency < PI
                 && least < deviance(&error) - SECTION_PRICE
             {
@@ -153,7 +164,9 @@ impl Whitener {
             }
         }
         if !notches.is_empty() {
-            let notched = notches.iter().fold(signal, |signal, notch| notch.apply(signal));
+            let notched = notches
+                .iter()
+                .fold(signal, |signal, notch| notch.apply(signal));
             whitener = Self {
                 notches,
                 ..Self::of_sections(&notched, run_in)

@@ -15,21 +15,17 @@ const SHUFFLE: usize = 123;
 /// Each retry trusts the linearised fit this much less far in its weak directions.
 const RETREAT: f64 = 0.25;
 const RETRIES: usize = 5;
-/// On the variances, for the order and the noise model having been chosen from the same record.
-/// A fit absorbs part of any slow noise, so coloured noise always looks smaller than it is.
-const WHITE_ALLOWANCE: f64 = 1.2;
-const COLOURED_ALLOWANCE: f64 = 2.2;
+/// On the variances: a fit absorbs part of any slow noise, so coloured noise always looks smaller
+/// than it is. Set with `make calibration`.
+const COLOURED_ALLOWANCE: f64 = 1.3;
 
 /// Draws from each order as often as it is likely. Any leading part is a fair sample too.
 /// `inflation` is the factor by which the fit's variances are known to be too small.
 pub fn plausible(fits: &mut OrderFits, inflation: f64) -> Option<Vec<Candidate>> {
     let mut normal = Normal::default();
     let mut drawn = Vec::new();
-    let allowance = if fits.assumed.whitener.is_white() {
-        crate::env("AW",WHITE_ALLOWANCE)
-    } else {
-        crate::env("AC",COLOURED_ALLOWANCE)
-    };
+    let is_white = fits.assumed.whitener.is_white();
+    let allowance = if is_white { 1.0 } else { COLOURED_ALLOWANCE };
     let counts = shares(&fits.regression, &fits.ranked, inflation, COUNT);
     for (candidate, count) in fits
         .ranked
