@@ -53,6 +53,10 @@ pub struct Allowances {
 }
 
 impl Allowances {
+    fn is_cyclic(&self) -> bool {
+        self.time_proportioning.is_some() || !self.disturbances.frequencies.is_empty()
+    }
+
     /// What acts on the plant, in the input's unit.
     pub fn drive(&self, signals: Signals) -> Vec<f64> {
         match self.time_proportioning {

@@ -119,7 +119,10 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         let per_second = frequency / (fits.grid.step * base.samples.units.time);
         allowances.disturbances.frequencies.push(per_second);
         let seeds = [fitted.shape, fits.best().shape.released()];
-        let cycle = search.fit(allowances, &seeds, Effort::Scan);
+        // Only a slow cycle can stand in for the plant's own response, and needs a scan.
+        let is_slow = frequency * length < RIPPLE_PERIODS * TAU;
+        let effort = if is_slow { Effort::Scan } else { Effort::Grow };
+        let cycle = search.fit(allowances, &seeds, effort);
         let shapes = Vec::from_iter(
             cycle
                 .iter()

@@ -30,7 +30,7 @@ const QUIET: f64 = 1.08;
 /// Proposals are tried on a grid of about so many points, and of more where the plant needs them
 /// for this many steps to its ultimate period.
 const FEWEST_POINTS: usize = 500;
-const MOST_POINTS: usize = 2000;
+const MOST_POINTS: usize = 1200;
 const STEPS_PER_PERIOD: f64 = 16.0;
 const STEPS_PER_RIPPLE: f64 = 6.0;
 /// In noise variances. A proposal must not explain the response itself away: it keeps this much
@@ -94,7 +94,7 @@ pub fn find(
     let ripple = periodic::ripple(samples, excitation);
     let step = (period / STEPS_PER_PERIOD).max(finest).min(coarsest);
     let for_ripple = ripple.map_or(step, |frequency| TAU / frequency / STEPS_PER_RIPPLE);
-    let step = samples.whole_intervals(step.min(for_ripple.max(0.5 * finest)));
+    let step = samples.whole_intervals(step.min(for_ripple.max(0.3 * finest)));
     let mut search = Search {
         signals,
         excitation,
@@ -130,10 +130,16 @@ pub fn find(
             let trials = proposals
                 .iter()
                 .filter_map(|propose| propose(&search, &best));
-            match search.best_of(trials, &best) {
-                Some(trial) => best = trial,
-                None => break,
+            let trials: Vec<Trial> = trials.collect();
+            let is_cyclic = trials.iter().any(|trial| trial.allowances.is_cyclic());
+            let Some(trial) = search.best_of(trials, &best) else {
+                break;
+            };
+            // A ripple that did not pay is worth another trial only on other samples.
+            if !is_cyclic && trial.allowances.disturbances == best.allowances.disturbances {
+                search.ripple = None;
             }
+            best = trial;
         }
         if is_quiet(&best.fits) {
             break;

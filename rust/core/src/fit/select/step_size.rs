@@ -148,17 +148,17 @@ fn fit_orders(
     let points = (-SAFE_GROWTH / unstable.den[0]) as usize;
     let chopped = grid.chopped(points, unstable.delay as usize + 2);
     let simplest = Shape::lag(1.0 / unstable.den[0], unstable.delay + unstable.den[2]);
-    let chopped = OrderFits::new(
-        chopped,
-        assumed,
-        &[seeds, &[simplest, unstable]].concat(),
-        effort.min(Effort::Grow),
-    );
-    Some(
-        chopped
-            .filter(|fits| fits.best().shape.den[0] < 0.0 && fits.gain_over(&whole) > 0.0)
-            .unwrap_or(whole),
-    )
+    let is_better =
+        |fits: &OrderFits| fits.best().shape.den[0] < 0.0 && fits.gain_over(&whole) > 0.0;
+    // Short stretches are slow to fit, so the other orders wait until the suspicion is confirmed.
+    let simple = [simplest, unstable];
+    let chopped = OrderFits::new(chopped.clone(), assumed, &simple, Effort::Polish)
+        .filter(is_better)
+        .and_then(|_| {
+            let seeds = [seeds, &simple].concat();
+            OrderFits::new(chopped, assumed, &seeds, effort.min(Effort::Grow))
+        });
+    Some(chopped.filter(is_better).unwrap_or(whole))
 }
 
 /// A simple unstable shape that clearly fits stretches of about an ultimate `period`, and would run

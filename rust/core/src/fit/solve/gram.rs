@@ -110,6 +110,22 @@ pub fn gram(columns: &[&[f64]]) -> DMatrix<f64> {
     extended(&DMatrix::zeros(0, 0), columns, &[])
 }
 
+/// The inner products of the first `kept` columns and of weighted sums of all. Each column of
+/// `weights` gives one sum.
+pub fn with_sums(gram: &DMatrix<f64>, kept: usize, weights: &DMatrix<f64>) -> DMatrix<f64> {
+    let products = |a: &DMatrix<f64>, b: &DMatrix<f64>| {
+        let product = |i, j| dot(a.column(i).as_slice(), b.column(j).as_slice());
+        DMatrix::from_fn(a.ncols(), b.ncols(), product)
+    };
+    let mixed = products(gram, weights);
+    let (sums, size) = (products(weights, &mixed), kept + weights.ncols());
+    DMatrix::from_fn(size, size, |i, j| match (i.min(j), i.max(j)) {
+        (low, high) if high < kept => gram[(low, high)],
+        (low, high) if low < kept => mixed[(low, high - kept)],
+        (low, high) => sums[(low - kept, high - kept)],
+    })
+}
+
 /// A Gram matrix whose first columns have been projected out of the others.
 pub struct Projection {
     factor: DMatrix<f64>,

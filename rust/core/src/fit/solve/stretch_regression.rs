@@ -3,7 +3,7 @@
 use nalgebra::DMatrix;
 
 use crate::fit::data::grid::Stretch;
-use crate::fit::solve::gram::{Projection, add_scaled, extended};
+use crate::fit::solve::gram::{Projection, add_scaled, extended, with_sums};
 use crate::fit::solve::shape::Shape;
 use crate::fit::solve::simulation::{Responses, States, by_delay, refilter, simulate};
 use crate::fit::solve::whitening::Whitener;
@@ -159,7 +159,8 @@ impl StretchRegression {
         );
         let products = extended(&self.gram, &columns, &self.left_out);
         let change = derivatives_from_states(shape, initial, self.trends.len(), num);
-        Projection::new(change.tr_mul(&(products * &change)), own.len()).remainder()
+        let linear = self.gram.nrows();
+        Projection::new(with_sums(&products, linear, &change), own.len()).remainder()
     }
 
     pub fn residual(&mut self, shape: &Shape, num: &[f64]) -> Vec<f64> {
@@ -193,8 +194,8 @@ pub fn error_weights(num: &[f64]) -> Vec<f64> {
     num.iter().map(|c| -c).chain([1.0]).collect()
 }
 
-/// Turns the columns of `linearise` into derivatives. That by the coefficient of s^i is
-/// −s^i/den applied to the response; for the highest power it follows from den/den = 1.
+/// The weights that turn the columns of `linearise` into each derivative. That by the coefficient
+/// of s^i is −s^i/den applied to the response; for the highest power it follows from den/den = 1.
 fn derivatives_from_states(
     shape: &Shape,
     initial: &[f64],
@@ -204,11 +205,8 @@ fn derivatives_from_states(
     let poles = shape.order.poles;
     let linear = trends + initial.len() + num.len() + 1;
     let parameters = shape.free_powers().count() + 1;
-    let mut change = DMatrix::zeros(linear + poles + 1, linear + parameters);
-    change
-        .view_mut((0, 0), (linear, linear))
-        .fill_with_identity();
-    for (column, power) in (linear..).zip(shape.free_powers()) {
+    let mut change = DMatrix::zeros(linear + poles + 1, parameters);
+    for (column, power) in shape.free_powers().enumerate() {
         if power < poles {
             change[(linear + power, column)] = -1.0;
             continue;
@@ -218,6 +216,6 @@ fn derivatives_from_states(
         }
         (0..poles).for_each(|i| change[(linear + i, column)] = shape.den[i] / shape.den[poles]);
     }
-    change[(linear + poles, linear + parameters - 1)] = 1.0;
+    change[(linear + poles, parameters - 1)] = 1.0;
     change
 }
