@@ -67,7 +67,7 @@ PLAIN_SHARE = 0.65  # of each choice, so that one rig in nine is plain throughou
 # No retune can succeed on these, so a refusal is right.
 UNTUNABLE = {("law", "resets its integral"), ("sensor", "steps of 2 K"), ("start", "manual")}
 
-HELD_FOR, WINDOW = 4, 15  # reports between readings, and in one time-proportioning cycle
+HELD_FOR = 4  # reports between readings
 DEAD_BAND, CURVE = 0.08, 1.5
 LIMIT_AMPLITUDES = 6.0  # from the setpoint to pv_limits
 
@@ -89,6 +89,8 @@ def draw(seed, only=()):
 
 class FieldRig(World):
     """The same seed and traits give the same noise and loads, whatever the service does."""
+
+    window = 15  # reports in one time-proportioning cycle
 
     def __init__(self, seed, pid=None, *, vary=0.3, thermal=None, settings=None, **traits):
         """Traits that are not given are plain. `vary` spreads the plant's figures."""
@@ -170,7 +172,7 @@ class FieldRig(World):
     def _drive(self, output, time):
         drive = self.strength(output / FULL)
         if self.traits["actuator"] == "time-proportioning":
-            ticks = WINDOW * self.law.speed
+            ticks = self.window * self.law.speed
             on = min(max(abs(output) / FULL * ticks - round(time / self.tick) % ticks, 0.0), 1.0)
             drive = on * self.strength(math.copysign(1.0, output))
         if self.traits["load"] == "step" and time > self._load_at:

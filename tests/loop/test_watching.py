@@ -40,11 +40,13 @@ def test_a_change_lost_in_noise_leaves_the_old_margins_to_age():
     assert world.retained["health"].margins_age == pytest.approx(world.now - then, abs=11.0)
 
 
-def test_a_change_from_cooling_to_heating_gives_no_average_of_the_two():
+def test_a_change_from_cooling_to_heating_gives_the_margins_of_heating():
     world = World(setpoint=12.0, output=-0.5, noise=0.01).run(200)
     world.actuator = lambda out: 2.5 * out if out > 0.0 else out
     world.setpoint = 32.0
-    assert "margins" not in world.run(3000).retained
+    found, heating = world.run(3000).retained["margins"], world.truth(plant_gain=2.5)
+    assert found.gain_margin == pytest.approx(heating.gain_margin, rel=0.03)
+    assert found.phase_margin == pytest.approx(heating.phase_margin, abs=1.5)
 
 
 def test_an_operators_gains_get_their_margins_from_the_last_model():
@@ -93,9 +95,9 @@ def test_drift_is_noticed_retuned_and_verified(factor, reason):
 def test_a_periodic_load_does_not_wear_the_gains_down():
     world = World(auto=AutoRetune(on_drift=True, cooldown=0.0, daily_limit=2))
     world.actuator = lambda out: out + 0.3 * math.sin(world.count / 15.0)
-    world.run_until(lambda: len(automatic(world)) == 2)
-    assert [response.reason for response in automatic(world)] == ["rolled_back"] * 2
-    assert world.pid == C0
+    assert [response.status for response in automatic(world.run(8000))] == ["done"]
+    assert world.settings.target.met_by(world.truth())
+    assert world.pid.ki > C0.ki
 
 
 def test_a_neighbours_test_is_not_taken_for_an_oscillation():

@@ -1,14 +1,16 @@
 """What one record says about a loop, and the messages that report it."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import msgspec
 
+from margintune.analysis.validation import validated
 from margintune.errors import Refused
 from margintune.identify import identify
 from margintune.identify.controller import ControllerCheck, check_controller
 from margintune.identify.controller.causes import WRONG_SIGN
 from margintune.identify.estimate import Estimate
+from margintune.identify.parts import delayed
 from margintune.identify.sampling import margin_intervals
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
@@ -53,8 +55,7 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
             )
 
     def _with_lag(self, plant: Plant) -> Plant:
-        lag = self.lag + self.estimate.lag
-        return replace(plant, delay=max(plant.delay + lag, 0.0)) if lag else plant
+        return delayed(plant, self.lag + self.estimate.lag)
 
 
 def measure(record: Record, declared: PID | None, declared_since: int = 0) -> Measurement:
@@ -63,7 +64,12 @@ def measure(record: Record, declared: PID | None, declared_since: int = 0) -> Me
     The whole record tells of the plant, but only the samples from `declared_since` of the gains.
     """
     estimate = identify(record)
-    controller = check_controller(record.since(declared_since), declared)
+    latest = record.since(declared_since)
+    controller = check_controller(latest, declared)
+    if controller.running and not (controller.mismatch and controller.running == declared):
+        sampling = Sampling(estimate.sample_time, controller.integration)
+        lag = controller.lag + estimate.lag
+        estimate = validated(estimate, latest, controller.running, sampling, lag)
     # Integral action of the wrong sign runs away, so such gains cannot be what closed this loop.
     if controller.running is not None and controller.running.ki * estimate.plant.sign < 0.0:
         mismatch = controller.mismatch

@@ -1,5 +1,6 @@
 """Gains for the sampled loop that are safe over what the measurements leave open."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,6 +9,8 @@ import msgspec
 
 from margintune.analysis.measurement import Measurement, predict
 from margintune.errors import Infeasible, Refused
+from margintune.identify import disturbances
+from margintune.identify.parts import delayed, scaled
 from margintune.identify.sampling import tail_count
 from margintune.messages import Proposal
 from margintune.pid import PID
@@ -16,16 +19,19 @@ from margintune.reasons import Reason
 from margintune.stability import Margins, Sampling, margins_of_each, sampled_margins
 from margintune.target import Target
 from margintune.tuning import auto, check_method, redesign, run_method
-from margintune.tuning.result import Tuning, weaknesses
+from margintune.tuning.result import Tuning, nearly_unstable, weaknesses
 
 # Below this share of the gain that the best model alone allows, the user is told why.
 _NOTABLE_SHARE = 0.7
-# Below this share, a design that would slow a good loop down is refused.
+# Below this share, a design is refused unless it is still a step forward.
 _USELESS_SHARE = 0.2
 # A draw within this factor of the target is safe as it is.
 _NEAR_TARGET = 1.5
 # The least share of the gain that must be left after making room for outlying draws.
 _OUTLIER_PRICE = 0.5
+# In noise variances, above a design's crossover: enough to fix the gain there to a fifth.
+_CROSSOVER_EVIDENCE = 25.0
+_DELAY_PHASE = 0.5  # radians that its delays cost a loop on target at its crossover
 
 
 def recommend(
@@ -79,7 +85,8 @@ def propose(
     if method == "auto":
         tuning = _robust_design(measurements, target, current)
     else:
-        tuning = _checked(_by_rule(measurements[0], target, method, current), measurements)
+        tuning = _by_rule(measurements[0], target, method, current)
+        tuning = _checked(tuning, measurements, current)
     return Proposal(
         pid=tuning.pid,
         margins=tuning.margins,
@@ -128,8 +135,13 @@ def _robust_design(
         plants = _worst_first(measurement.plausible, nominal.pid, target, sampling)
         outliers += plants[: tail_count(len(plants))]
         held += plants[tail_count(len(plants)) :]
+    unseen = _beyond_the_evidence(here, nominal.margins, current)
+    held += unseen
+    # A load or a large move takes the output to where the actuator is strongest.
+    strongest = disturbances.slopes(here.estimate.actuator)[1]
+    reachable = [scaled(here.plant, strongest)] if strongest > 1.0 else []
     try:
-        robust = auto.design(here.plant, target, held, sampling=sampling)
+        robust = auto.design(here.plant, target, held, sampling=sampling, outliers=reachable)
     except Infeasible as error:
         message = f"the target cannot be held over the model's uncertainty: {error}"
         raise Infeasible(message, nearest=error.nearest) from None
@@ -139,21 +151,42 @@ def _robust_design(
     edge = margins_of_each(outliers, robust.pid, sampling)
     if any(target.shortfall(found) > _NEAR_TARGET for found in edge):
         with suppress(Infeasible):
-            safer = auto.design(here.plant, target, held, sampling=sampling, outliers=outliers)
+            everywhere = [*outliers, *reachable]
+            safer = auto.design(here.plant, target, held, sampling=sampling, outliers=everywhere)
             if _strength(safer.pid) >= _OUTLIER_PRICE * _strength(robust.pid):
                 robust = safer
     warnings = [*robust.warnings, *_instability(margins_of_each(outliers, robust.pid, sampling))]
 
     share = _strength(robust.pid) / _strength(nominal.pid)
-    cost = (
-        f"to hold the target over the model's uncertainty, the gain is only {100.0 * share:.2g} % "
-        "of what the best model allows"
+    why = (
+        "the record shows little of the plant at the speed of better gains, so"
+        if unseen
+        else "to hold the target over the model's uncertainty,"
     )
-    if share < _USELESS_SHARE and _is_step_back(robust.pid, current, here, target):
-        raise Refused(
-            f"{cost}: test for longer or at a larger amplitude", reason=Reason.TOO_UNCERTAIN
-        )
+    cost = f"{why} the gain is only {100.0 * share:.2g} % of what the best model allows"
+    if share < _USELESS_SHARE and not _is_step_forward(robust.pid, current, here):
+        raise Refused(f"{cost}. {_what_to_record(robust.margins)}", reason=Reason.TOO_UNCERTAIN)
     return replace(robust, warnings=(*warnings, *([cost] if share < _NOTABLE_SHARE else [])))
+
+
+def _beyond_the_evidence(here: Measurement, designed: Margins, current: PID | None) -> list[Plant]:
+    """If the record has too little signal at a design's crossover, a plant with the further delay
+    that keeps the crossover where there is enough. Each doubling of the speed of the gains in
+    force needs twice the evidence."""
+    table, crossover = here.estimate.evidence_above, designed.gain_crossover
+    if not table or crossover is None:
+        return []
+    working = (current and predict(here, current).gain_crossover) or math.inf
+    enough = (f for f, evidence in table if evidence >= _CROSSOVER_EVIDENCE * max(f / working, 1.0))
+    reach = next(enough, table[-1][0])
+    if reach >= min(crossover, table[0][0]):
+        return []
+    return [delayed(here.plant, _DELAY_PHASE * (1.0 / reach - 1.0 / crossover))]
+
+
+def _what_to_record(cautious: Margins) -> str:
+    pace = f", about every {math.pi / cautious.gain_crossover:.2g} s" if cautious.gain_crossover else ""
+    return f"Record larger steps of the setpoint or the output, several up and down{pace}"
 
 
 def _strength(pid: PID) -> float:
@@ -161,12 +194,13 @@ def _strength(pid: PID) -> float:
     return abs(pid.ki or pid.kc)
 
 
-def _is_step_back(pid: PID, current: PID | None, here: Measurement, target: Target) -> bool:
-    """Whether `pid` is weaker than gains in force that, by the best model, need no detuning."""
-    if current is None or not target.met_by(predict(here, current)):
+def _is_step_forward(pid: PID, current: PID | None, here: Measurement) -> bool:
+    """Whether `pid` is stronger than the gains in force, or those are nearly unstable."""
+    if current is None:
         return False
     running = here.as_run(current)
-    return abs(pid.ki) < abs(running.ki) if pid.ti else abs(pid.kc) < abs(running.kc)
+    is_stronger = abs(pid.ki) >= abs(running.ki) if pid.ti else abs(pid.kc) >= abs(running.kc)
+    return is_stronger or nearly_unstable(predict(here, current))
 
 
 def _worst_first(plants: list[Plant], pid: PID, target: Target, sampling: Sampling) -> list[Plant]:
@@ -199,7 +233,7 @@ def _by_rule(here: Measurement, target: Target, method: str, current: PID | None
     return redesign.one_round(plant, here.as_run(current), target, predict(here, current), model)
 
 
-def _checked(tuning: Tuning, measurements: Sequence[Measurement]) -> Tuning:
+def _checked(tuning: Tuning, measurements: Sequence[Measurement], current: PID | None) -> Tuning:
     """A rule's result with the sampled loop's margins, unless it may be unstable."""
     here, pid = measurements[0], tuning.pid
     all_drawn = []
@@ -215,6 +249,13 @@ def _checked(tuning: Tuning, measurements: Sequence[Measurement]) -> Tuning:
                 'the method "auto" allows for what the model leaves open'
             )
     found = sampled_margins(here.plant, pid, here.sampling)
+    unseen = margins_of_each(_beyond_the_evidence(here, found, current), pid, here.sampling)
+    if not all(each.stable for each in unseen):
+        raise Refused(
+            f"{tuning.method} gives {pid}, at whose speed the record shows little of the plant; "
+            'the method "auto" stays where it shows enough',
+            reason=Reason.TOO_UNCERTAIN,
+        )
     outdated = weaknesses(tuning.margins)
     kept = [warning for warning in tuning.warnings if warning not in outdated]
     return replace(

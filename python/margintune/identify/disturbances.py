@@ -67,3 +67,12 @@ def slopes(curve: Sequence[tuple[float, float]]) -> tuple[float, float]:
         return 1.0, 1.0
     outputs, effects = np.diff(np.array(curve), axis=0).T
     return max(float((effects / outputs).min()), 0.0), float((effects / outputs).max())
+
+
+def slope_at(curve: Sequence[tuple[float, float]], output: float) -> float:
+    """An actuator's gain at this output, over that where the loop rests."""
+    if not curve:
+        return 1.0
+    outputs, effects = np.array(curve).T
+    piece = int(outputs[1:-1].searchsorted(output))
+    return max(float(np.diff(effects)[piece] / np.diff(outputs)[piece]), 0.0)

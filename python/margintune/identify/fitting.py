@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from margintune._core import fit, statistics
 from margintune.identify import disturbances, fopdt, refusals, spectrum
 from margintune.identify.estimate import Estimate
+from margintune.identify.parts import checked_against_left_out
 from margintune.identify.signals import moving_setpoint, signals
 from margintune.identify.timing import retimed
 from margintune.messages import TimeProportioning
@@ -26,11 +27,12 @@ def identify(record: Record) -> Estimate:
     plant, allowed_for = Plant(*found.model), disturbances.found_in(fresh, found)
     switching = TimeProportioning(*found.time_proportioning) if found.time_proportioning else None
     warnings += tuple(disturbances.sentences(allowed_for, switching, float(record.time[0])))
-    return Estimate(
+    estimate = Estimate(
         plant=plant,
         plausible=tuple(Plant(*parts) for parts in found.plausible),
         residual=found.residual,
         sample_time=statistics.usual_interval(record.time) if age else found.interval,
+        evidence_above=tuple(found.evidence_above),
         fopdt=fopdt.summary(fresh, plant, found),
         points=spectrum.described(found.points, plant),
         disturbances=allowed_for,
@@ -39,6 +41,7 @@ def identify(record: Record) -> Estimate:
         lag=age + found.switching_lag,
         warnings=(*warnings, *_warnings(found, plant)),
     )
+    return checked_against_left_out(estimate, fresh)
 
 
 def _warnings(found: fit.Identification, plant: Plant) -> Iterator[str]:

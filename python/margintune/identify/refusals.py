@@ -102,7 +102,10 @@ def trusted(found: fit.Identification | None, duration: float) -> fit.Identifica
     if is_repeated and found.evidence > _LEAST_EVIDENCE and found.gain_scatter > 0.5:
         raise _poor_fit(found)
     could_be_wander = found.advantage < _LEAST_ADVANTAGE and found.response < 8.0 * _wander(found)
-    if could_be_wander or not found.evidence / found.inflation >= _LEAST_EVIDENCE:
+    is_weak = not found.evidence / found.inflation >= _LEAST_EVIDENCE
+    if is_weak and not could_be_wander and found.evidence >= _LEAST_EVIDENCE:
+        raise _poor_fit(found)  # there is signal enough, but the record's parts disagree
+    if could_be_wander or is_weak:
         raise Unidentifiable(
             "too little excitation: the response to the output does not stand clear of noise and "
             "drift. Move the setpoint or the output further, or more often"

@@ -36,13 +36,15 @@ from margintune.pid import PID
 from margintune.reasons import Reason
 from margintune.target import Target
 from margintune.tuning import redesign
+from margintune.tuning.result import nearly_unstable
 
 T = TypeVar("T")
 
 _SECOND_ROUND = 1.5  # the ratio of integral gains that is worth a second write and test
 # The relative change of a gain that is worth offering after a verified retune.
 _WORTH_OFFERING, _WORTH_A_REDESIGN_ROUND = 0.25, 0.02
-_RETRIES_AFTER_LOADS = 2  # of each test
+# After loads. Unstable gains can pass for a load, so those on trial get one further chance only.
+_TEST_RETRIES, _VERIFICATION_RETRIES = 2, 1
 _EXCURSIONS = (Reason.RUNAWAY, Reason.PV_LIMIT)
 _CALMER = 0.7  # a detuning that leaves less than this share of a cycle shows whose it was
 # A verification that ends for one of these reasons says nothing about the gains.
@@ -160,7 +162,7 @@ class Workflows:
     def _test_and_design(self, job: Job) -> Steps[tuple[Assessment, Offer]]:
         self._status.take(Step.LISTEN, "Waiting for the loop to settle")
         experiment = job.experiment(self._bench, job.target, job.detuning)
-        found, side = yield from self._between_loads(lambda: self._test(experiment))
+        found, side = yield from self._between_loads(lambda: self._test(experiment), _TEST_RETRIES)
         model = found.measurement
         if self._gains.kept is None and model.pid is not None:
             self._gains.assume(model.pid)
@@ -200,9 +202,9 @@ class Workflows:
             self._port.tell(Reason.DISTURBANCE, sentence)
         return found, side
 
-    def _between_loads(self, attempt: Callable[[], Steps[T]]) -> Steps[T]:
+    def _between_loads(self, attempt: Callable[[], Steps[T]], retries: int) -> Steps[T]:
         """When a load trips a guard, restore the rig, wait for rest, and try again."""
-        for _ in range(_RETRIES_AFTER_LOADS):
+        for _ in range(retries):
             try:
                 return (yield from attempt())
             except MargintuneError as error:
@@ -251,7 +253,8 @@ class Workflows:
 
         try:
             # Gains too weak to hold the plant look like a load, and a detuning may be such gains.
-            found, side = yield from (self._between_loads(attempt) if offer.model else attempt())
+            retries = _VERIFICATION_RETRIES if offer.model else 0
+            found, side = yield from self._between_loads(attempt, retries)
         except MargintuneError as error:
             if not writes or error.reason in _NOT_THE_GAINS:
                 raise
@@ -295,7 +298,7 @@ class Workflows:
             safer = (in_steps or calmer) and error.reason not in _EXCURSIONS
         else:
             after, before = (predict(offer.model, pid) for pid in (offer.proposal.pid, old))
-            shown = verdict.nearly_unstable(before) or self._readiness.swings(self._load_swing)
+            shown = nearly_unstable(before) or self._readiness.swings(self._load_swing)
             safer = shown and verdict.clearly_safer(after, before)
         if not safer:
             message = f"The new gains could not be verified. {error}"

@@ -12,6 +12,7 @@ from margintune.stability import Margins, margins
 # The edge of common practice. The slack lets a design for exactly these values pass.
 _POOR_GAIN_MARGIN, _POOR_PHASE_MARGIN, _POOR_SENSITIVITY = 2.0, 30.0, 2.0
 _SLACK = 1.001
+_NEARLY_UNSTABLE = 5.0  # Ms; a gain margin of 1.25 or a phase margin of 11° gives more
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +52,10 @@ def weaknesses(found: Margins) -> list[str]:
     if (found.max_sensitivity or 0.0) > _POOR_SENSITIVITY * _SLACK:
         poor.append(f"the peak sensitivity is high, {found.max_sensitivity:.3g}: expect ringing")
     return poor
+
+
+def nearly_unstable(found: Margins) -> bool:
+    return not found.stable or (found.max_sensitivity or 1.0) > _NEARLY_UNSTABLE
 
 
 def with_filter(pid: PID) -> PID:

@@ -11,7 +11,6 @@ from margintune.tuning.result import weaknesses
 
 _SURPRISE = 1.15  # how much worse than predicted the gains may turn out
 _CLEARLY_SAFER = 1.5  # ratio of gain margins
-_NEARLY_UNSTABLE = 5.0  # Ms; a gain margin of 1.25 or a phase margin of 11° gives more
 
 
 def check_prediction(offer: Offer, old: PID) -> None:
@@ -48,10 +47,6 @@ def keeps_new(target: Target, new: Margins, old: Margins, predicted: Margins | N
     # Rules other than `auto` promise no target: they must be sound, and as predicted.
     as_predicted = predicted is not None and shortfall <= _SURPRISE * target.shortfall(predicted)
     return as_predicted and not weaknesses(new)
-
-
-def nearly_unstable(margins: Margins) -> bool:
-    return not margins.stable or (margins.max_sensitivity or 1.0) > _NEARLY_UNSTABLE
 
 
 def clearly_safer(new: Margins, old: Margins) -> bool:

@@ -1,7 +1,7 @@
 """Whether the measurement's excursions are the loop's own doing, or a load's.
 
-A linear loop that is unstable swings ever wider, until its output clips. A cycle that does neither
-comes from outside, or from the actuator, and other gains would not end it.
+An unstable loop swings ever wider, until its output clips or its actuator's gain falls off. Any
+other cycle comes from outside, or from a sticking actuator, and other gains would not end it.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ _CLIPPED = 0.02  # share of the samples at a limit; fewer are spikes
 _LASTING = (0.6, 1.6)
 # The output moved the measurement if, over the gain, it went this share of the way before it.
 _OWN_PUSH = 0.65
+_OWN_SWING = 0.45  # or if it had first gone this share of the way to the other side
+_BENT = 1.0 / 3.0  # over this share of its range, an actuator's gain may change enough to matter
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,12 +45,16 @@ def judge_cycle(recent: Record, period: float, size: float, settings: LoopSettin
     pv, output = _smooth(recent.pv), recent.output[age < 2.0]
     earlier = pv[(age >= 2.0) & (age < 3.0)] if age[0] >= 3.0 else pv
     grows = np.ptp(pv[age < 1.0]) > _GROWING * np.ptp(earlier)
-    if settings.output_limits is None:
-        clips = size > TESTABLE_SWING * settings.excursion  # nothing can show that it does not
-    else:
-        low, high = free_range(settings.output_limits)
-        clips = bool(np.mean((output <= low) | (output >= high)) > _CLIPPED)
-    return Oscillation(period, size, bool(grows or clips))
+    low, high = free_range(settings.output_limits)
+    clips = np.mean((output <= low) | (output >= high)) > _CLIPPED
+    may_bend = (
+        settings.output_limits is None
+        or settings.changes_side(output)
+        or np.ptp(output) > _BENT * (high - low)
+    )
+    # Through a smaller cycle, a test measures whose it is.
+    is_bounded = clips or (may_bend and size > TESTABLE_SWING * settings.excursion)
+    return Oscillation(period, size, bool(grows or is_bounded))
 
 
 def last_swing(recent: Record, period: float) -> float:
@@ -69,7 +75,9 @@ def is_pushed_by_load(recent: Record, setpoint: float, pid: PID | None, samples:
         return False
     error = float(recent.pv[-1]) - setpoint
     pushes = (_smooth(recent.output) - statistics.median(recent.output))[-samples:] / pid.kc
-    return bool((np.sign(error) * pushes).max() < _OWN_PUSH * abs(error))
+    swings = (setpoint - _smooth(recent.pv))[-samples:]
+    push, swing = (float((np.sign(error) * each).max()) for each in (pushes, swings))
+    return push < _OWN_PUSH * abs(error) and swing < _OWN_SWING * abs(error)
 
 
 def _smooth(signal: Signal) -> Signal:

@@ -6,6 +6,7 @@ use crate::fit::Signals;
 use crate::fit::data::samples::Samples;
 use crate::fit::disturbance::{self, Allowances, Disturbances, TimeProportioning};
 use crate::fit::frequency::cycles::{Fitted, Point, points};
+use crate::fit::frequency::evidence::energy_above;
 use crate::fit::model::Model;
 use crate::fit::select::multistart::best_from;
 use crate::fit::select::order_fits::OrderFits;
@@ -57,6 +58,9 @@ pub struct Identification {
     pub noise: f64,
     /// How many noise variances the input explains.
     pub evidence: f64,
+    /// Pairs of a falling frequency in rad/s, and the part of the evidence at and above it, less
+    /// the inflation.
+    pub evidence_above: Vec<(f64, f64)>,
     /// The factor by which the record's parts show that variance to be too small.
     pub inflation: f64,
     /// The deviance by which the model beats a measurement that only wanders.
@@ -83,17 +87,58 @@ pub struct Identification {
     pub rest: f64,
 }
 
+/// The record and its fits under some allowances.
+struct Allowed {
+    allowances: Allowances,
+    samples: Samples,
+    baseline: Option<usize>,
+    fits: OrderFits,
+}
+
 /// Fits the record. None if no model can be fitted at all: whether there is enough information
 /// for the model to be believed is for the caller to judge from its figures.
 pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identification> {
-    let mut samples = Samples::new(signals)?;
     let moving_setpoint = setpoint.filter(|s| s.len() == signals.time.len() && range_of(s) > 0.0);
     let excitation = moving_setpoint.unwrap_or(signals.input);
-    let mut baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some());
-    let mut fits = best_fits(&mut samples, baseline, &[])?;
+    let fit_under = |allowances: Allowances, known: &[Shape]| {
+        let input = allowances.drive(signals);
+        let driven = Signals {
+            input: &input,
+            ..signals
+        };
+        let mut samples = Samples::allowing(driven, &allowances.disturbances)?;
+        let baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some())
+            .filter(|_| allowances.time_proportioning.is_none());
+        let fits = best_fits(&mut samples, baseline, known)?;
+        Some(Allowed {
+            allowances,
+            samples,
+            baseline,
+            fits,
+        })
+    };
+    let mut chosen = fit_under(Allowances::default(), &[])?;
     let rest = resting_input(signals.input, excitation);
-    let (allowances, shapes) =
-        disturbance::find(signals, excitation, rest, &samples, &fits).unwrap_or_default();
+    if let Some((allowances, shapes)) =
+        disturbance::find(signals, excitation, rest, &chosen.samples, &chosen.fits)
+    {
+        // The search ran on a coarse grid, where a loop's answer to wander looks like a dead band.
+        let mut straight = allowances.clone();
+        straight.actuator = Default::default();
+        if straight != chosen.allowances {
+            chosen = fit_under(straight, &shapes)?;
+        }
+        if allowances != chosen.allowances {
+            let curved = fit_under(allowances, &shapes);
+            chosen = (curved.filter(|each| each.fits.beats(&chosen.fits, 0.0))).unwrap_or(chosen);
+        }
+    }
+    let Allowed {
+        allowances,
+        samples,
+        baseline,
+        mut fits,
+    } = chosen;
     let (given, input) = (signals, allowances.drive(signals));
     let Allowances {
         disturbances,
@@ -104,25 +149,16 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         input: &input,
         ..signals
     };
-    if !shapes.is_empty() {
-        samples = Samples::allowing(signals, &disturbances)?;
-        baseline = resting_baseline(&samples, excitation, moving_setpoint.is_some())
-            .filter(|_| time_proportioning.is_none());
-        fits = best_fits(&mut samples, baseline, &shapes)?;
-    }
-    fits.distrust_slow_end();
     let (units, step) = (samples.units, fits.grid.step);
     let best = fits.best().clone();
     let model = Model::of(&best, units, step);
 
-    let agreement = agreement(&mut fits);
-    // Under a controller, the few inputs before the move are too noisy to give the level of rest.
-    let rest_doubt = if baseline.is_some() && moving_setpoint.is_some() {
-        4.0
-    } else {
-        1.0
-    };
-    let mut plausible = plausible(&mut fits, agreement.inflation * rest_doubt)?;
+    let agreement = agreement_of(&mut fits);
+    let variance = fits.regression.variance(&best) * agreement.inflation;
+    let evidence_above = energy_above(&fits.grid, &fits.regression.responses(&best))
+        .iter()
+        .map(|(frequency, energy)| (frequency / (step * units.time), energy / variance))
+        .collect();
     let trace = trace_of(&samples, &model, fits.assumed.opening)?;
     let cleaned = samples.without_spikes(signals.measured, &trace);
     let errors: Vec<f64> = cleaned
@@ -173,6 +209,20 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     let switching_doubt = time_proportioning.map_or(0.0, |each| {
         disturbance::timing_doubt(given, &samples, &fits, each)
     });
+    let first_order = first_order(&mut plain, &fits);
+    let (evidence, advantage, outliers) = (fits.evidence(), fits.advantage(), fits.outliers);
+    let amplitudes = disturbance::amplitudes(&fits);
+
+    // The best model stays that of the whole record. Only its doubt allows for hidden wander.
+    fits.distrust_slow_end();
+    // Under a controller, the few inputs before the move are too noisy to give the level of rest.
+    let rest_doubt = if baseline.is_some() && moving_setpoint.is_some() {
+        4.0
+    } else {
+        1.0
+    };
+    let inflation = rest_doubt * agreement_of(&mut fits).inflation;
+    let mut plausible = plausible(&mut fits, inflation)?;
     widen(
         &mut plausible,
         doubt.hypot(actuator.doubt),
@@ -195,7 +245,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         return None;
     }
     Some(Identification {
-        first_order: first_order(&mut plain, &fits)
+        first_order: first_order
             .map(|c| Model::of(&c, units, step))
             .filter(Model::is_finite),
         model,
@@ -206,17 +256,18 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         residual: residual * units.measured,
         response: response * units.measured,
         noise: noise * units.measured,
-        evidence: fits.evidence(),
+        evidence,
+        evidence_above,
         inflation: agreement.inflation,
-        advantage: fits.advantage(),
+        advantage,
         explained: agreement.explained,
         gain_scatter: agreement.gain_scatter,
         static_gain_known,
         ultimate_gain_spread,
         swings: swings(samples.input(), 0.25),
-        spikes: samples.spikes.len() + fits.outliers,
+        spikes: samples.spikes.len() + outliers,
         at_rest: baseline.is_some_and(|count| is_short(count, &samples)),
-        cycle_amplitudes: (disturbance::amplitudes(&fits).iter())
+        cycle_amplitudes: (amplitudes.iter())
             .map(|amplitude| amplitude * units.measured)
             .collect(),
         disturbances,
@@ -265,8 +316,9 @@ fn resting_baseline(samples: &Samples, excitation: &[f64], is_setpoint: bool) ->
     (is_only_move && is_flat).then_some(first_move)
 }
 
-/// The input at which the loop rests: that before the excitation's first move, if there are enough
-/// samples of it, or else the usual one. An input at either end of its range may be saturated.
+/// The input at which the loop rests. A test moves both ways, and leaves the loop where it began.
+/// Other moves leave it where they end. An input at either end of its range may be saturated, and
+/// with too few other samples there, the usual input counts.
 fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
     const FEWEST_SAMPLES: usize = 16;
     let (low, high) = bounds_of(input);
@@ -274,14 +326,13 @@ fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
         let is_free = |value: &f64| low < *value && *value < high;
         input.iter().copied().filter(is_free).collect()
     };
-    let unmoved = excitation
-        .iter()
-        .take_while(|&&value| value == excitation[0])
-        .count();
-    let choices = [free(&input[..unmoved]), free(input)];
-    let enough = choices
-        .into_iter()
-        .find(|values| values.len() >= FEWEST_SAMPLES);
+    let mut levels = excitation.chunk_by(|a, b| a == b).map(<[f64]>::len);
+    let (first, last) = (levels.next().unwrap_or(0), levels.next_back().unwrap_or(0));
+    let (least, most) = bounds_of(excitation);
+    let is_test = least < excitation[0] && excitation[0] < most;
+    let settled = &input[input.len() - last / 2..];
+    let choices = [if is_test { &input[..first] } else { settled }, input];
+    let enough = (choices.into_iter().map(free)).find(|values| values.len() >= FEWEST_SAMPLES);
     median(enough.unwrap_or_else(|| input.to_vec()))
 }
 
@@ -323,7 +374,7 @@ fn best_fits(samples: &mut Samples, baseline: Option<usize>, known: &[Shape]) ->
     Some(fits)
 }
 
-fn agreement(fits: &mut OrderFits) -> Agreement {
+fn agreement_of(fits: &mut OrderFits) -> Agreement {
     let best = &fits.ranked[0];
     let (response, residual) = (
         fits.grid.known(fits.regression.responses(best)),

@@ -3,4 +3,5 @@
 pub mod constrained_fopdt;
 pub mod cycles;
 pub mod dft;
+pub mod evidence;
 pub mod periodogram;

@@ -19,6 +19,8 @@ const WHITENER_DEPTH: f64 = 0.02;
 const SLOW_PERIODS: f64 = 9.0;
 /// In deviance. That assumption costs white noise about 35, so a smaller loss shows wander.
 const HIDDEN_WANDER: f64 = 24.0;
+/// The assumption is weakened until it leaves this share of the evidence for the model.
+const KEPT_EVIDENCE: f64 = 0.2;
 
 pub struct OrderFits {
     pub grid: Grid,
@@ -65,14 +67,24 @@ impl OrderFits {
     /// A fit takes the slowest part of any wander for the plant, so the residual never shows it.
     /// Where there is wander, the fits are repeated as if it went on growing towards the slow end.
     pub fn distrust_slow_end(&mut self) {
-        let corner = SLOW_PERIODS * TAU / self.regression.length;
-        let assumed = Assumptions {
-            whitener: self.assumed.whitener.with_high_pass(corner),
+        let (length, whitener) = (self.regression.length, &self.assumed.whitener);
+        let below = |periods: f64| Assumptions {
+            whitener: whitener.with_high_pass(periods * TAU / length),
             ..self.assumed
         };
-        let fitted = Regression::new(&self.grid, &assumed).fit(self.best().shape, 0.1, 5);
-        let loss = self.regression.deviance(&fitted) - self.regression.deviance(self.best());
-        if !self.assumed.whitener.is_white() || loss < HIDDEN_WANDER {
+        let best = &self.ranked[0];
+        let fitted = Regression::new(&self.grid, &below(SLOW_PERIODS)).fit(best.shape, 0.1, 5);
+        let loss = self.regression.deviance(&fitted) - self.regression.deviance(best);
+        if whitener.is_white() && loss >= HIDDEN_WANDER {
+            return;
+        }
+        // A single step or a slow sine shows the plant at the slow end only.
+        let least = KEPT_EVIDENCE * self.regression.evidence(best);
+        let is_affordable = |assumed: &Assumptions| {
+            Regression::new(&self.grid, assumed).evidence(best) > least
+        };
+        let mut choices = [1.0, 0.5, 0.25].map(|share| below(share * SLOW_PERIODS)).into_iter();
+        if let Some(assumed) = choices.find(is_affordable) {
             self.assumed = assumed;
             self.refit(&self.shapes(), Effort::Polish);
         }
