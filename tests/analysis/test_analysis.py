@@ -136,9 +136,12 @@ def test_one_wild_draw_gives_a_warning_and_leaves_the_design(factor):
 
 def test_doubt_alone_does_not_slow_a_good_loop_down():
     vague = known([P0, with_gain(10.0)] * 100)
-    with pytest.raises(Refused, match="test for longer"):
-        propose([vague], Target(), "auto", PID(0.2, 40.0))
-    assert "uncertainty" in propose([vague], Target(), "auto", None).warnings[-1]
+    for current in (PID(0.2, 40.0), PID(0.45, 40.0), None):  # on target, off it, and unknown
+        with pytest.raises(Refused, match="test for longer") as refusal:
+            propose([vague], Target(), "auto", current)
+        assert refusal.value.reason == "too_uncertain"
+    for current in (PID(0.002, 40.0), PID(1.5, 40.0)):  # weaker still, and unstable
+        assert "uncertainty" in propose([vague], Target(), "auto", current).warnings[-1]
     with pytest.raises(Infeasible, match="either sign"):
         propose([known([P0, with_gain(-1.0)] * 100)], Target(), "auto", C0)
 

@@ -9,12 +9,8 @@ import pytest
 from margintune.pid import PID
 from tests.field.rigs import DAY, FULL, PLANTS, FieldRig
 from tests.field.scoring import NEEDLESS_REFUSAL, RIGHT, judge
-from tests.field.tables import REPORTING_SEEDS
 
-_MANY = int(os.environ.get("FIELD_SEEDS", "0"))
-pytestmark = pytest.mark.parametrize(
-    "seed", range(REPORTING_SEEDS, REPORTING_SEEDS + _MANY) if _MANY else [0]
-)
+pytestmark = pytest.mark.parametrize("seed", range(*map(int, os.getenv("SEEDS", "1").split())))
 BLOCK_GAINS = PID.from_parallel(10.0, 0.05)
 PERCENT = FULL / 100.0
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -65,9 +66,9 @@ def test_a_step_has_no_points():
 
 
 def test_a_disagreement_with_the_fit_warns_and_widens():
-    """A dead zone takes most of the small cycles and little of the large ones."""
+    """Backlash takes most of the small cycles and little of the large ones, and is no curve."""
     output = np.r_[square_wave(2500, 400, 100), 0.3 * square_wave(1200, 60, 0)]
-    acting = np.sign(output) * np.maximum(np.abs(output) - 0.12, 0.0)
+    acting = np.array([*accumulate(output, lambda at, to: min(max(at, to - 0.12), to + 0.12))])
     linear = open_loop(P0, 0.5, output, gaussian(3700, 0.02))
     bent = replace(open_loop(P0, 0.5, acting, gaussian(3700, 0.02)), output=output)
 

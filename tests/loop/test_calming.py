@@ -63,7 +63,7 @@ def test_calmer_gains_arrive_when_they_leave_no_bias(seed):
 def test_gains_too_weak_for_an_unstable_plant_are_taken_back():
     pid = PID(0.3, 400.0)
     world = World(Plant([5.0], [100.0, -1.0], 3.0), pid, output=0.0, limits=None, noise=0.005)
-    world.actuator = lambda out: out + 2.0 * np.sin(world.count / 20.0)
+    world.actuator = lambda out: out + 4.0 * np.sin(world.count / 20.0)
     assert world.run(3000).retained["gains"].proposal.method == "detune"
     assert world.ask("apply").reason == "rolled_back"
     assert world.pid == pid

@@ -34,6 +34,20 @@ class Assessment:
         noise = max(noise, statistics.noise_level(self.record.pv))
         return self.model.residual > _NOISE_ALLOWANCE * noise + _SWING_ALLOWANCE * swing
 
+    def holds(self, other: "Assessment") -> bool:
+        """Whether these intervals hold the other's best margins."""
+        ours, theirs = self.margins, other.margins
+        if ours is None or theirs is None or not (ours.stable and theirs.stable):
+            return False
+        pairs = (
+            (ours.gain_margin_interval, theirs.gain_margin),
+            (ours.phase_margin_interval, theirs.phase_margin),
+        )
+        return all(
+            (math.inf if low is None else low) <= (best or math.inf) <= (high or math.inf)
+            for (low, high), best in pairs
+        )
+
     def widths(self, gain_margin: float, phase_margin: float) -> tuple[float, float]:
         """Each interval's half-width over the one asked for, a share and degrees respectively."""
         found = self.margins

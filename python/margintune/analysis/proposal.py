@@ -185,8 +185,9 @@ def _beyond_the_evidence(here: Measurement, designed: Margins, current: PID | No
 
 
 def _what_to_record(cautious: Margins) -> str:
-    pace = f", about every {math.pi / cautious.gain_crossover:.2g} s" if cautious.gain_crossover else ""
-    return f"Record larger steps of the setpoint or the output, several up and down{pace}"
+    crossover = cautious.gain_crossover
+    pace = f", a few of them less than {1.0 / crossover:.3g} s apart" if crossover else ""
+    return f"Record or test for longer, with larger steps up and down{pace}"
 
 
 def _strength(pid: PID) -> float:

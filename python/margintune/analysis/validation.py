@@ -74,7 +74,9 @@ def _error(
     if pole is None:
         return None
     period = math.tau / pole.imag
-    if any(abs((each.period or 0.0) / period - 1.0) < _SAME_PERIOD for each in estimate.disturbances):
+    if any(
+        abs((each.period or 0.0) / period - 1.0) < _SAME_PERIOD for each in estimate.disturbances
+    ):
         return None
     slope = disturbances.slope_at(estimate.actuator, transient.output)
     loop = slope * _open_loop(delayed(estimate.plant, lag), pid, sampling, pole)

@@ -80,6 +80,7 @@ class RelayExperiment(Experiment):
                 )
             )
 
+        earlier: list[Assessment] = []
         for length in _EXTENSIONS:
             if isinstance(found, Unidentifiable):
                 if length == _EXTENSIONS[-1]:
@@ -88,10 +89,15 @@ class RelayExperiment(Experiment):
             elif not (yield from self._extend(test, found, length, phase_period)):
                 break
             else:
+                earlier.append(found)
                 phase_period = None
             found = yield from self._fit(test)
         if isinstance(found, Unidentifiable):
             raise found
+        if self._uselessness(found) > 1.0:
+            # A longer record that says the same less sharply was spoilt towards its end.
+            agreeing = [each for each in earlier if each.holds(found)]
+            found = min([found, *agreeing], key=self._uselessness)
         self._check_useful(test, found)
         both_sides = self.bench.settings.changes_side(found.record.output)
         if both_sides and found.misfits(test.baseline.noise):
@@ -225,13 +231,17 @@ class RelayExperiment(Experiment):
         clear_of_noise = share * np.std(record.pv) > _LEAST_SWING * base.white and test.can_shrink
         return share * test.size if clear_of_noise else math.inf
 
-    def _check_useful(self, test: SetpointTest, found: Assessment) -> None:
+    def _uselessness(self, found: Assessment) -> float:
+        """The intervals' width, over that at which they answer nothing."""
         if found.margins is None or found.measurement.mismatch:
-            return
+            return 0.0
         gain_width, phase_width = found.widths(*_USELESS)
         # However wide it is, an interval that lies above the target answers the question.
         is_ample = (found.margins.gain_margin_interval[0] or 0.0) >= self.target.gain_margin
-        width = phase_width if is_ample else max(gain_width, phase_width)
+        return phase_width if is_ample else max(gain_width, phase_width)
+
+    def _check_useful(self, test: SetpointTest, found: Assessment) -> None:
+        width = self._uselessness(found)
         if width <= 1.0:
             return
         advice = f"with an amplitude of about {2.0 * min(width, 3.0) * test.size:.2g}"

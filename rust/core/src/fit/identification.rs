@@ -149,11 +149,21 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         input: &input,
         ..signals
     };
+    if moving_setpoint.is_some() {
+        fits.distrust_slow_end();
+    }
     let (units, step) = (samples.units, fits.grid.step);
     let best = fits.best().clone();
     let model = Model::of(&best, units, step);
 
-    let agreement = agreement_of(&mut fits);
+    let agreement = agreement(&mut fits);
+    // Under a controller, the few inputs before the move are too noisy to give the level of rest.
+    let rest_doubt = if baseline.is_some() && moving_setpoint.is_some() {
+        4.0
+    } else {
+        1.0
+    };
+    let mut plausible = plausible(&mut fits, agreement.inflation * rest_doubt)?;
     let variance = fits.regression.variance(&best) * agreement.inflation;
     let evidence_above = energy_above(&fits.grid, &fits.regression.responses(&best))
         .iter()
@@ -209,20 +219,6 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     let switching_doubt = time_proportioning.map_or(0.0, |each| {
         disturbance::timing_doubt(given, &samples, &fits, each)
     });
-    let first_order = first_order(&mut plain, &fits);
-    let (evidence, advantage, outliers) = (fits.evidence(), fits.advantage(), fits.outliers);
-    let amplitudes = disturbance::amplitudes(&fits);
-
-    // The best model stays that of the whole record. Only its doubt allows for hidden wander.
-    fits.distrust_slow_end();
-    // Under a controller, the few inputs before the move are too noisy to give the level of rest.
-    let rest_doubt = if baseline.is_some() && moving_setpoint.is_some() {
-        4.0
-    } else {
-        1.0
-    };
-    let inflation = rest_doubt * agreement_of(&mut fits).inflation;
-    let mut plausible = plausible(&mut fits, inflation)?;
     widen(
         &mut plausible,
         doubt.hypot(actuator.doubt),
@@ -245,7 +241,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         return None;
     }
     Some(Identification {
-        first_order: first_order
+        first_order: first_order(&mut plain, &fits)
             .map(|c| Model::of(&c, units, step))
             .filter(Model::is_finite),
         model,
@@ -256,18 +252,18 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         residual: residual * units.measured,
         response: response * units.measured,
         noise: noise * units.measured,
-        evidence,
+        evidence: fits.evidence(),
         evidence_above,
         inflation: agreement.inflation,
-        advantage,
+        advantage: fits.advantage(),
         explained: agreement.explained,
         gain_scatter: agreement.gain_scatter,
         static_gain_known,
         ultimate_gain_spread,
         swings: swings(samples.input(), 0.25),
-        spikes: samples.spikes.len() + outliers,
+        spikes: samples.spikes.len() + fits.outliers,
         at_rest: baseline.is_some_and(|count| is_short(count, &samples)),
-        cycle_amplitudes: (amplitudes.iter())
+        cycle_amplitudes: (disturbance::amplitudes(&fits).iter())
             .map(|amplitude| amplitude * units.measured)
             .collect(),
         disturbances,
@@ -374,7 +370,7 @@ fn best_fits(samples: &mut Samples, baseline: Option<usize>, known: &[Shape]) ->
     Some(fits)
 }
 
-fn agreement_of(fits: &mut OrderFits) -> Agreement {
+fn agreement(fits: &mut OrderFits) -> Agreement {
     let best = &fits.ranked[0];
     let (response, residual) = (
         fits.grid.known(fits.regression.responses(best)),

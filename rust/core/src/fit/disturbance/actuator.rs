@@ -8,14 +8,18 @@ use crate::fit::disturbance::search::{Search, Trial};
 use crate::fit::select::multistart::Effort;
 use crate::fit::solve::gram::{Projection, add_scaled, gram, unexplained};
 use crate::fit::solve::regression::{Candidate, Regression};
-use crate::statistics::bounds_of;
+use crate::statistics::{bounds_of, quantile};
 
 const MOST_TERMS: usize = 3;
-/// Corners are sought at this many even places in the input's range, and then between them.
+/// Corners are sought at this many even places in the input's range, at these quantiles of it,
+/// where a loop that hunts has its dead band's edge, and then between them.
 const PLACES: usize = 16;
-const PASSES: usize = 4;
-/// The fall in deviance that earns a term a trial.
+const QUANTILES: [f64; 6] = [0.1, 0.25, 0.4, 0.6, 0.75, 0.9];
+const PASSES: usize = 6;
+/// The fall in deviance that earns a term a trial. Until there is a curve, the noise model hides
+/// most of what one would explain.
 const TERM_PRICE: f64 = 30.0;
+const FIRST_TERM_PRICE: f64 = 8.0;
 /// Curves within this deviance of the best are as good, and the slope at rest is as uncertain as
 /// they disagree.
 const AS_GOOD: f64 = 6.0;
@@ -100,9 +104,16 @@ impl ActuatorCurve {
         places.iter().map(pair).collect()
     }
 
-    fn steepest(&self) -> f64 {
+    /// The slope that the loop works on: that at rest, or the steepest beside a dead band.
+    fn working_slope(&self) -> f64 {
         let slope = |pair: &[(f64, f64)]| (pair[1].1 - pair[0].1) / (pair[1].0 - pair[0].0);
-        self.table().windows(2).map(slope).fold(0.0, f64::max)
+        let steepest = self.table().windows(2).map(slope).fold(0.0, f64::max);
+        let at_rest = self.weights[0].1;
+        if at_rest < DEAD_SLOPE * steepest {
+            steepest
+        } else {
+            at_rest
+        }
     }
 }
 
@@ -115,6 +126,12 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     let mut spacing = (high - low) / PLACES as f64;
     let mut terms = vec![Term::Square, Term::Cube];
     terms.extend((1..PLACES).map(|k| Term::Corner(range.0 + k as f64 * spacing)));
+    for share in QUANTILES {
+        let place = quantile(search.signals.input.to_vec(), share) - search.rest;
+        if range.0 < place && place < range.1 && !terms.contains(&Term::Corner(place)) {
+            terms.push(Term::Corner(place));
+        }
+    }
     let mut found: Option<Trial> = None;
     for _ in 0..PASSES {
         let latest = found.as_ref().unwrap_or(base);
@@ -131,12 +148,16 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         let mut allowances = base.allowances.clone();
         allowances.actuator = curve;
         let trial = search.fit(allowances, &latest.fits.shapes(), Effort::Polish);
-        let Some(trial) = search.best_of(trial, latest) else {
+        // The first curve is only a start, and need not pay its price yet.
+        let Some(trial) = (match found {
+            None => trial.filter(|trial| trial.variance < base.variance),
+            Some(_) => search.best_of(trial, latest),
+        }) else {
             break;
         };
         found = Some(trial);
     }
-    found
+    search.best_of(found, base)
 }
 
 /// The plant's whitened responses to each term, with what a change of the plant could give taken
@@ -210,33 +231,38 @@ impl Responses {
             for slot in (1..more.len()).rev().cycle().take(2 * chosen.len()) {
                 more[slot] = self.swaps(&more, slot)[0].2;
             }
-            if self.fit(&more).0 > self.fit(&chosen).0 - TERM_PRICE {
+            let price = [FIRST_TERM_PRICE, TERM_PRICE][usize::from(chosen.len() > 1)];
+            if self.fit(&more).0 > self.fit(&chosen).0 - price {
                 break;
             }
             chosen = more;
         }
-        let (deviance, weights) = self.fit(&chosen);
-        let terms = chosen.iter().map(|&index| self.terms[index]);
-        let mut curve = ActuatorCurve {
+        let curve_of = |chosen: &[usize], weights: &[f64]| ActuatorCurve {
             rest,
             range,
-            weights: terms.zip(weights.iter().copied()).collect(),
+            weights: (chosen.iter().map(|&index| self.terms[index]))
+                .zip(weights.iter().copied())
+                .collect(),
             doubt: 0.0,
         };
-        let (at_rest, steepest) = (weights[0], curve.steepest());
-        let is_dead = at_rest < DEAD_SLOPE * steepest;
-        let slope = if is_dead { steepest } else { at_rest };
+        let (deviance, weights) = self.fit(&chosen);
+        let mut curve = curve_of(&chosen, &weights);
+        let slope = curve.working_slope();
         curve
             .weights
             .iter_mut()
             .for_each(|(_, weight)| *weight /= slope);
 
-        let rivals = (1..chosen.len()).flat_map(|slot| self.swaps(&chosen, slot));
-        let disagreement = rivals
-            .filter(|rival| rival.0 < deviance + AS_GOOD)
-            .fold(0.0, |most: f64, rival| {
-                most.max((rival.1[0] - at_rest).abs())
-            });
+        let mut disagreement: f64 = 0.0;
+        for slot in 1..chosen.len() {
+            let as_good = |rival: &(f64, Vec<f64>, usize)| rival.0 < deviance + AS_GOOD;
+            for (_, weights, term) in self.swaps(&chosen, slot).into_iter().filter(as_good) {
+                let mut terms = chosen.clone();
+                terms[slot] = term;
+                let other = curve_of(&terms, &weights).working_slope();
+                disagreement = disagreement.max((other - slope).abs());
+            }
+        }
         // Even a bend that the record cannot prove leaves the slope at rest less sure.
         let smooth = [1, 2].into_iter().filter(|term| !chosen.contains(term));
         let bends: Vec<usize> = chosen[1..]
@@ -245,7 +271,7 @@ impl Responses {
             .chain(smooth)
             .chain([0])
             .collect();
-        let smoother = self.fit(&bends).1[bends.len() - 1] - at_rest;
+        let smoother = self.fit(&bends).1[bends.len() - 1] - weights[0];
         let products = self.products.select_rows(&bends).select_columns(&bends);
         let own = Projection::new(products, bends.len() - 1).remainder()[0];
         let variance = (deviance / self.count).exp() / self.count / own;

@@ -62,7 +62,7 @@ pub struct Trial {
     pub fits: OrderFits,
     evidence: f64,
     /// Of the whitened residual, in the measurement's unit.
-    variance: f64,
+    pub variance: f64,
     /// Of the model and the allowances, in deviance.
     price: f64,
 }

@@ -20,7 +20,10 @@ pub fn energy_above(grid: &Grid, responses: &[Vec<f64>]) -> Vec<(f64, f64)> {
     for (bin, power) in spectrum.power.iter().enumerate().skip(1).rev() {
         let frequency = spectrum.frequency(bin);
         energy += power / size / (2.0 * (0.5 * frequency).sin()).powi(2);
-        if table.last().is_none_or(|last| SPACING * frequency <= last.0) {
+        if table
+            .last()
+            .is_none_or(|last| SPACING * frequency <= last.0)
+        {
             table.push((frequency, energy));
         }
     }

@@ -19,8 +19,10 @@ const WHITENER_DEPTH: f64 = 0.02;
 const SLOW_PERIODS: f64 = 9.0;
 /// In deviance. That assumption costs white noise about 35, so a smaller loss shows wander.
 const HIDDEN_WANDER: f64 = 24.0;
-/// The assumption is weakened until it leaves this share of the evidence for the model.
+/// The assumption is weakened until it leaves this share of the evidence for the model, or so many
+/// noise variances.
 const KEPT_EVIDENCE: f64 = 0.2;
+const AMPLE_EVIDENCE: f64 = 1000.0;
 
 pub struct OrderFits {
     pub grid: Grid,
@@ -29,6 +31,7 @@ pub struct OrderFits {
     /// Never empty. The best comes first.
     pub ranked: Vec<Candidate>,
     pub outliers: usize,
+    pub distrusts_slow_end: bool,
 }
 
 impl OrderFits {
@@ -41,6 +44,7 @@ impl OrderFits {
             regression,
             ranked: Vec::new(),
             outliers: 0,
+            distrusts_slow_end: false,
         };
         fits.refit(
             seeds,
@@ -64,7 +68,7 @@ impl OrderFits {
         Some(fits)
     }
 
-    /// A fit takes the slowest part of any wander for the plant, so the residual never shows it.
+    /// Under feedback, a fit takes the slowest wander for the plant, so the residual never shows it.
     /// Where there is wander, the fits are repeated as if it went on growing towards the slow end.
     pub fn distrust_slow_end(&mut self) {
         let (length, whitener) = (self.regression.length, &self.assumed.whitener);
@@ -78,14 +82,15 @@ impl OrderFits {
         if whitener.is_white() && loss >= HIDDEN_WANDER {
             return;
         }
-        // A single step or a slow sine shows the plant at the slow end only.
-        let least = KEPT_EVIDENCE * self.regression.evidence(best);
-        let is_affordable = |assumed: &Assumptions| {
-            Regression::new(&self.grid, assumed).evidence(best) > least
-        };
-        let mut choices = [1.0, 0.5, 0.25].map(|share| below(share * SLOW_PERIODS)).into_iter();
+        // A single step may show the plant at the slow end only.
+        let least = AMPLE_EVIDENCE.min(KEPT_EVIDENCE * self.regression.evidence(best));
+        let is_affordable =
+            |assumed: &Assumptions| Regression::new(&self.grid, assumed).evidence(best) > least;
+        let mut choices = [1.0, 0.5, 0.25]
+            .map(|share| below(share * SLOW_PERIODS))
+            .into_iter();
         if let Some(assumed) = choices.find(is_affordable) {
-            self.assumed = assumed;
+            (self.assumed, self.distrusts_slow_end) = (assumed, true);
             self.refit(&self.shapes(), Effort::Polish);
         }
     }

@@ -16,16 +16,20 @@ const SHUFFLE: usize = 123;
 const RETREAT: f64 = 0.25;
 const RETRIES: usize = 5;
 /// On the variances: a fit absorbs part of any slow noise, so coloured noise always looks smaller
-/// than it is. Set with `make calibration`.
-const COLOURED_ALLOWANCE: f64 = 1.3;
+/// than it is. Less is needed once the slow end is distrusted. Set with `make calibration`.
+const COLOURED_ALLOWANCE: f64 = 2.2;
+const DISTRUSTED_ALLOWANCE: f64 = 1.3;
 
 /// Draws from each order as often as it is likely. Any leading part is a fair sample too.
 /// `inflation` is the factor by which the fit's variances are known to be too small.
 pub fn plausible(fits: &mut OrderFits, inflation: f64) -> Option<Vec<Candidate>> {
     let mut normal = Normal::default();
     let mut drawn = Vec::new();
-    let is_white = fits.assumed.whitener.is_white();
-    let allowance = if is_white { 1.0 } else { COLOURED_ALLOWANCE };
+    let allowance = match (fits.assumed.whitener.is_white(), fits.distrusts_slow_end) {
+        (true, _) => 1.0,
+        (false, true) => DISTRUSTED_ALLOWANCE,
+        (false, false) => COLOURED_ALLOWANCE,
+    };
     let counts = shares(&fits.regression, &fits.ranked, inflation, COUNT);
     for (candidate, count) in fits
         .ranked
