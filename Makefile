@@ -10,7 +10,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 export CARGO_MAKEFLAGS :=
 
 .PHONY: build demo test test-core lint rust tools lock
-.PHONY: bench field wheel check-packages arm-wheel arm-bundle check-arm
+.PHONY: bench field field-cases field-logs calibration wheel check-packages arm-wheel arm-bundle check-arm
 
 build: .venv/installed rust
 	$(BIN)/maturin develop --quiet --profile quick
@@ -68,6 +68,17 @@ bench: .venv/installed tools rust
 # `make field OPTIONS="--first 0 --count 200 --list"` is for development.
 field: build
 	@$(BIN)/python -m tests.field $(OPTIONS)
+
+field-logs: build
+	@$(BIN)/python -m tests.field.logs $(OPTIONS)
+
+calibration: build
+	@$(BIN)/python -m tests.field.calibration $(OPTIONS)
+
+# The first seed, and the one after the last.
+SEEDS ?= 100000 100030
+field-cases: build
+	@SEEDS="$(SEEDS)" $(BIN)/pytest --quiet -n 2 --tb=line tests/field/test_loads_and_misfits.py
 
 HOST_WHEEL := dist/margintune-*_$(shell uname -m).whl
 ARM_WHEEL := dist/margintune-*_aarch64.whl

@@ -18,11 +18,11 @@ INTERVAL = 0.2
 STARTS = [(0.1, 10.0, 1.0, 10.0, 100.0, 0.5), (0.2, 40.0, 3.0, 5.0, 300.0, 1.5)]
 
 
-def record(length):
+def record(length, load=0.0):
     """A Peltier stage under PI whose setpoint follows a square wave."""
     setpoint = np.where((np.arange(length) + 350) % 400 < 200, 1.0, 0.0)
     noise = 0.02 * np.random.default_rng(0).standard_normal(length)
-    return closed_loop(PLANT, PID(100.0, 20.0), INTERVAL, setpoint, noise)
+    return closed_loop(PLANT, PID(100.0, 20.0), INTERVAL, setpoint, noise, load)
 
 
 def parts(gain, zero, first, second, third, delay):
@@ -73,6 +73,13 @@ def measure():
     for length, data in records.items():
         (time,) = best_times(lambda d=data: identify(d), rounds=2)
         yield Row(f"`identify` (every order, noise model, intervals), {length:,} samples", time)
+    for length in (5_000, 50_000):
+        share = np.arange(length) / length
+        data = record(length, -40.0 * ((share > 0.62) & (share < 0.62 + 100 / length)))
+        if not identify(data).disturbances:
+            raise AssertionError("the load was not found")
+        (time,) = best_times(lambda d=data: identify(d), rounds=2)
+        yield Row(f"`identify` through a load, {length:,} samples", time)
 
 
 if __name__ == "__main__":

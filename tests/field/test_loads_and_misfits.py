@@ -99,7 +99,7 @@ def test_33_a_room_is_tuned_under_daily_weather(seed, size):
 def test_34_beside_a_dead_band_the_margins_are_those_of_the_side_where_the_loop_rests(seed):
     old, thermal = PID.from_parallel(15.0 * PERCENT, 0.3 * PERCENT), PLANTS["Peltier"]
     traits = {"thermal": thermal._replace(setpoint=25.5), "actuator": "dead band"}
-    score, rig = retuned(seed, lambda: Disturbed(seed, old, **traits))
+    score, _ = retuned(seed, lambda: Disturbed(seed, old, **traits))
     assert score.outcome == RIGHT, score
 
 

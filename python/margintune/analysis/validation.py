@@ -32,8 +32,8 @@ def validated(
     estimate: Estimate, record: Record, pid: PID, sampling: Sampling, lag: float
 ) -> Estimate:
     """With plausible plants that cover the ringing seen under `pid`, which ran throughout
-    `record`. `lag` is the loop's further delay. Raises `Unidentifiable` if the model cannot be true.
-    """
+    `record`. `lag` is the loop's further delay. Raises `Unidentifiable` if the model cannot be
+    true."""
     critical = ultimate(delayed(estimate.plant, lag), sampling)
     if critical is None or not critical[1] or not pid.kc:
         return estimate

@@ -20,7 +20,7 @@ const MOST_CYCLES: usize = 4;
 /// In the record. Anything slower is a drift.
 const FEWEST_PERIODS: f64 = 0.6;
 /// A fit absorbs so much of a cycle of fewer periods that its line is misplaced. These are scanned.
-const SCANNED_PERIODS: f64 = 4.0;
+const SCANNED_PERIODS: f64 = 6.0;
 /// In radians per step. Nearer the Nyquist frequency, a sine and a cosine are not told apart.
 const HIGHEST: f64 = 0.9 * PI;
 /// A line is worth a trial if it holds this share of the residual's variance.
@@ -41,6 +41,9 @@ const WANDER_PERIODS: f64 = 12.0;
 /// The search for a frequency starts with steps of so many periods in the record, and halves them.
 const SPACING: f64 = 0.3;
 const REFINEMENTS: usize = 7;
+/// It is repeated at most so often, until it moves by less than so many periods in the record.
+const CORRECTIONS: usize = 3;
+const SETTLED: f64 = 0.004;
 
 /// The frequency, in radians per usual interval, of a sharp line that the measurement has and the
 /// excitation lacks. It needs no model, which a ripple under feedback misleads most.
@@ -132,7 +135,26 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         let switching = time_proportioning::propose(search, base, per_second, &shapes);
         [cycle.filter(|trial| stands_out(&trial.fits)), switching]
     };
-    search.best_of(lines.into_iter().flat_map(try_out).flatten(), base)
+    let mut best = search.best_of(lines.into_iter().flat_map(try_out).flatten(), base)?;
+    // The frequency was found beside a model that the cycle had misled. Each now corrects the other.
+    let per_step = fits.grid.step * base.samples.units.time;
+    for _ in 0..CORRECTIONS {
+        let mut allowances = best.allowances.clone();
+        let Some(line) = allowances.disturbances.frequencies.get_mut(known.len()) else {
+            break;
+        };
+        let (fitted, frequency) = sinusoid.refined(*line * per_step, best.fits.best().shape);
+        if (frequency - *line * per_step).abs() * length < SETTLED * TAU {
+            break;
+        }
+        *line = frequency / per_step;
+        let seeds = [fitted.shape, best.fits.best().shape.released()];
+        match search.best_of(search.fit(allowances, &seeds, Effort::Polish), &best) {
+            Some(better) => best = better,
+            None => break,
+        }
+    }
+    Some(best)
 }
 
 /// Whether the last of the grid's sinusoids is too large to be the model's own error, or wander.
