@@ -77,12 +77,11 @@ def test_intervals_stay_honest_under_coloured_noise():
     assert np.all(outcome.covered.mean(axis=0) >= 0.9)
 
 
-def test_a_wandering_load_costs_little_accuracy_and_some_of_the_phase_margins_coverage():
+def test_a_wandering_load_costs_little_accuracy_and_leaves_the_intervals_honest():
     def load(case, seed):
         """A tenth of the proportional kick, which keeps its value for about 500 samples."""
         return case.pid.kc * gaussian(20_000, 0.1, 0.998, seed)
 
     outcome = measure(load, cycles=(3, 1.5))
     assert np.percentile(abs(outcome.found - outcome.truth)[:, 1], 95) < 2.0
-    # So short a record cannot tell all of such a load from the plant.
-    assert np.all(outcome.covered.mean(axis=0) >= (0.9, 0.8))
+    assert np.all(outcome.covered.mean(axis=0) >= 0.92)

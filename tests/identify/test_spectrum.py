@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -66,9 +65,9 @@ def test_a_step_has_no_points():
 
 
 def test_a_disagreement_with_the_fit_warns_and_widens():
-    """Backlash takes most of the small cycles and little of the large ones, and is no curve."""
+    """Part of the output returns 40 s later, as in a recycle, which no three poles can follow."""
     output = np.r_[square_wave(2500, 400, 100), 0.3 * square_wave(1200, 60, 0)]
-    acting = np.array([*accumulate(output, lambda at, to: min(max(at, to - 0.12), to + 0.12))])
+    acting = output + 0.3 * np.r_[np.zeros(80), output[:-80]]
     linear = open_loop(P0, 0.5, output, gaussian(3700, 0.02))
     bent = replace(open_loop(P0, 0.5, acting, gaussian(3700, 0.02)), output=output)
 

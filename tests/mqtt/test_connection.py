@@ -12,6 +12,7 @@ class Dialler:
     def __init__(self):
         self.reactor = Reactor()
         self.news = []
+        self.connection = None
 
     def dial(self, url):
         self.connection = Connection(
@@ -38,7 +39,8 @@ class Dialler:
 def dialler():
     dialler = Dialler()
     yield dialler
-    dialler.connection.drop()
+    if dialler.connection:
+        dialler.connection.drop()
     dialler.reactor.close()
 
 

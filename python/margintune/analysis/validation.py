@@ -41,7 +41,7 @@ def validated(
     seen = list(transients(record, period))
     if any(each.has_settled(period) for each in seen):
         _check_stable(estimate, pid, sampling, lag)
-    errors = [error for each in seen if (error := _error(each, estimate, pid, sampling, lag))]
+    errors = [pair for each in seen if (pair := _error(each, estimate, pid, sampling, lag))]
     if not errors:
         return estimate
     pole, error = max(errors, key=lambda pair: abs(pair[1]))

@@ -15,11 +15,12 @@ _MOST_NAMED = 4  # stretches of one kind
 
 def found_in(record: Record, found: fit.Identification) -> tuple[Disturbance, ...]:
     time = record.time
-    stretches = [
-        Disturbance(kind, float(time[first]), float(time[max(end - 1, first)]), size)
-        for kind, spans in (("load", found.loads), ("bad_readings", found.bad_readings))
-        for first, end, size in spans
-    ]
+
+    def figures(first: int, end: int, size: float) -> tuple[float, float, float]:
+        return float(time[first]), float(time[max(end - 1, first)]), size
+
+    stretches = [Disturbance("load", *figures(*span)) for span in found.loads]
+    stretches += [Disturbance("bad_readings", *figures(*span)) for span in found.bad_readings]
     cycles = [
         Disturbance("cycle", float(time[0]), float(time[-1]), size, math.tau / frequency)
         for frequency, size in found.cycles

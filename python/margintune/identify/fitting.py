@@ -77,7 +77,7 @@ def _warnings(found: fit.Identification, plant: Plant) -> Iterator[str]:
         yield (
             f"The plant's gain changes with the output, from {weakest:.0%} to {strongest:.0%} of "
             f"the model's. The model and the margins hold where the loop rests, near an output "
-            f"of {found.rest:.3g}."
+            f"of {found.rest + 0.0:.3g}."
         )
     if found.spikes:
         yield f"Readings left out as spikes: {found.spikes}."

@@ -26,7 +26,8 @@ def checked_against_left_out(estimate: Estimate, record: Record) -> Estimate:
     time, output, pv = signals(record)
     setpoint = moving_setpoint(record)
     excitation = output if setpoint is None else setpoint
-    is_step = np.abs(np.diff(excitation, prepend=excitation[0])) > _STEP_SHARE * np.ptp(excitation)
+    halved = excitation / 2.0  # so that no difference overflows
+    is_step = np.abs(np.diff(halved, prepend=halved[0])) > _STEP_SHARE * np.ptp(halved)
     for load in estimate.disturbances:
         part = (time >= load.start) & (time <= load.end)
         if load.kind != "load" or np.count_nonzero(is_step[part]) < _FEWEST_STEPS:

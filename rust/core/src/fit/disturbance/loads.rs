@@ -293,8 +293,9 @@ impl BlockResidual {
         let mut sound = vec![(f64::INFINITY, 0); count + 1];
         let mut load = vec![(LOAD_PRICE, 0); count + 1];
         for end in 1..=count {
-            for start in 0..(end + 1).saturating_sub(SHORTEST_STRETCH) {
-                let before = if start == 0 { 0.0 } else { load[start].0 };
+            let starts = (end + 1).saturating_sub(SHORTEST_STRETCH);
+            for (start, &(after_load, _)) in load[..starts].iter().enumerate() {
+                let before = if start == 0 { 0.0 } else { after_load };
                 let cost = before + self.costs[start][end - start] / unit;
                 if cost < sound[end].0 {
                     sound[end] = (cost, start);
