@@ -20,7 +20,8 @@ use crate::fit::uncertainty::plausible::{
     agree_on_static_gain, plausible, ultimate_gain_spread, widen, widen_slow_end,
 };
 use crate::statistics::{
-    bounds_of, median, noise_level, range_of, resolution, rms, scatter, swings, undithered,
+    bounds_of, median, noise_level, quantile, range_of, resolution, rms, scatter, swings,
+    undithered,
 };
 
 /// The relative error in gain and phase that three poles leave, however good the record is.
@@ -327,9 +328,20 @@ fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
     let (least, most) = bounds_of(excitation);
     let is_test = least < excitation[0] && excitation[0] < most;
     let settled = &input[input.len() - last / 2..];
-    let choices = [if is_test { &input[..first] } else { settled }, input];
-    let enough = (choices.into_iter().map(free)).find(|values| values.len() >= FEWEST_SAMPLES);
-    median(enough.unwrap_or_else(|| input.to_vec()))
+    let still = free(if is_test { &input[..first] } else { settled });
+    if still.len() < FEWEST_SAMPLES {
+        let usual = Some(free(input)).filter(|values| values.len() >= FEWEST_SAMPLES);
+        return median(usual.unwrap_or_else(|| input.to_vec()));
+    }
+    let spread = quantile(still.clone(), 0.9) - quantile(still.clone(), 0.1);
+    let level = median(still);
+    if !is_test {
+        return level;
+    }
+    // A test may begin before the input has settled. Its swings then tell more than its start.
+    let mean = input.iter().sum::<f64>() / input.len() as f64;
+    let centre = median(vec![level, mean, median(input.to_vec())]);
+    centre.max(level - spread).min(level + spread)
 }
 
 fn is_short(baseline: usize, samples: &Samples) -> bool {
