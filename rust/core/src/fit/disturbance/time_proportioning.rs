@@ -23,7 +23,7 @@ use crate::statistics::{bounds_of, median};
 const FEWEST_WINDOWS: f64 = 12.0;
 /// The scan: so many starts in a window, and these multiples of the largest input as full scale.
 const STARTS: usize = 8;
-const SCALES: [f64; 3] = [1.1, 2.2, 4.4];
+const SCALES: [f64; 2] = [1.1, 2.2];
 /// Of a window, by which its start is tried earlier.
 const SHIFTS: [f64; 13] = [
     -0.4, -0.25, -0.15, -0.08, -0.03, 0.0, 0.03, 0.08, 0.15, 0.22, 0.3, 0.4, 0.5,
