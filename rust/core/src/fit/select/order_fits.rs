@@ -16,9 +16,9 @@ const NOISE_POINTS: usize = 20_000;
 /// The whitener may play down slow errors to this share of the residual, and no further.
 const WHITENER_DEPTH: f64 = 0.02;
 /// Wander is assumed below this many periods in the record. Set with `make calibration`.
-const SLOW_PERIODS: f64 = 9.0;
-/// In deviance. That assumption costs white noise about 35, so a smaller loss shows wander.
-const HIDDEN_WANDER: f64 = 24.0;
+const SLOW_PERIODS: f64 = 12.0;
+/// In deviance. That assumption costs white noise about 45, so a smaller loss shows wander.
+const HIDDEN_WANDER: f64 = 33.0;
 /// The assumption is weakened until it leaves this share of the evidence for the model, or so many
 /// noise variances.
 const KEPT_EVIDENCE: f64 = 0.2;

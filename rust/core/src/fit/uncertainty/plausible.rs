@@ -16,9 +16,9 @@ const SHUFFLE: usize = 123;
 const RETREAT: f64 = 0.25;
 const RETRIES: usize = 5;
 /// On the variances: a fit absorbs part of any slow noise, so coloured noise always looks smaller
-/// than it is. Less is needed once the slow end is distrusted. Set with `make calibration`.
+/// than it is. Once the slow end is distrusted, it looks larger. Set with `make calibration`.
 const COLOURED_ALLOWANCE: f64 = 2.2;
-const DISTRUSTED_ALLOWANCE: f64 = 1.3;
+const DISTRUSTED_ALLOWANCE: f64 = 0.75;
 
 /// Draws from each order as often as it is likely. Any leading part is a fair sample too.
 /// `inflation` is the factor by which the fit's variances are known to be too small.
