@@ -13,6 +13,7 @@ from margintune.record import Record, Signal
 FEWEST_SAMPLES = 30
 # In noise variances: enough to fix the gain to a tenth.
 _LEAST_EVIDENCE = 100.0
+_AMPLE_EVIDENCE = 2.0 * _LEAST_EVIDENCE  # only parts that clearly disagree bring this below it
 # In deviance. A search through a random walk finds up to about 45.
 _LEAST_ADVANTAGE = 50.0
 _FEWEST_LEVELS = 4
@@ -103,7 +104,7 @@ def trusted(found: fit.Identification | None, duration: float) -> fit.Identifica
         raise _poor_fit(found)
     could_be_wander = found.advantage < _LEAST_ADVANTAGE and found.response < 8.0 * _wander(found)
     is_weak = not found.evidence / found.inflation >= _LEAST_EVIDENCE
-    if is_weak and not could_be_wander and found.evidence >= _LEAST_EVIDENCE:
+    if is_weak and not could_be_wander and found.evidence >= _AMPLE_EVIDENCE:
         raise _poor_fit(found)  # there is signal enough, but the record's parts disagree
     if could_be_wander or is_weak:
         raise Unidentifiable(

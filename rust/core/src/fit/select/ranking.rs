@@ -11,6 +11,8 @@ const LEAST_PARAMETER_PRICE: f64 = 5.0;
 const PLAUSIBLE_PARAMETER_PRICE: f64 = 2.0;
 /// No order is the truth, so a near miss gets a hearing: this is 2 for a plain likelihood.
 const TEMPERATURE: f64 = 3.0;
+/// The damping ratio below which a pair of poles rings, and a pair of zeros makes a notch.
+const POOR_DAMPING: f64 = 0.4;
 /// Noise and disturbances can mimic each of these, and few plants have them.
 const RINGING_PRICE: f64 = 8.0;
 const INVERSE_RESPONSE_PRICE: f64 = 2.0;
@@ -61,7 +63,7 @@ fn score(
             true,
             parameter_price * (num.len() + poles - usize::from(shape.den[0] == 0.0)) as f64,
         ),
-        (shape.damping() < 0.4, RINGING_PRICE),
+        (shape.damping() < POOR_DAMPING, RINGING_PRICE),
         (inverse > 0.0, INVERSE_RESPONSE_PRICE),
         (has_cancelled_resonance(candidate), f64::INFINITY),
         (
@@ -71,6 +73,11 @@ fn score(
         (shape.den[0] < 0.0, slow_price),
         (
             shape.damping() < 0.1 && shape.ringing_period() > 0.1 * regression.length,
+            slow_price,
+        ),
+        // A slow notch hides a disturbance, and no controller holds its margins across one.
+        (
+            notch_period(num).is_some_and(|period| period > 0.1 * regression.length),
             slow_price,
         ),
         // Under feedback, a resonance can stand in for a periodic load or one of its harmonics.
@@ -97,6 +104,15 @@ fn has_cancelled_resonance(candidate: &Candidate) -> bool {
     };
     let ratio = TAU * (square / constant).sqrt() / candidate.shape.ringing_period();
     candidate.shape.damping() < 0.15 && ratio.ln().abs() < 0.15
+}
+
+/// The period at which a pair of poorly damped zeros blocks the response.
+fn notch_period(num: &[f64]) -> Option<f64> {
+    let [constant, linear, square] = num[..] else {
+        return None;
+    };
+    let time = (square / constant).sqrt();
+    ((linear / constant).abs() < 2.0 * POOR_DAMPING * time).then_some(TAU * time)
 }
 
 fn has_slow_dipole(candidate: &Candidate, length: f64) -> bool {
