@@ -25,7 +25,7 @@ def fitted_trace(record: Record, plant: Plant, model: ModelMessage | None = None
     disturbances = model.disturbances if model else ()
     if model and model.time_proportioning:
         output = fit.switched((time, output, pv), astuple(model.time_proportioning))
-    elif model and model.actuator:
+    if model and model.actuator:
         output = np.interp(output, *np.array(model.actuator).T)
 
     def spans(kind: str) -> list[tuple[int, int, float]]:

@@ -23,7 +23,7 @@ from margintune.loop.tasks import Steps
 from margintune.messages import MarginsMessage
 from margintune.reasons import Reason
 
-_GAIN_HALF_CYCLES, _PHASE_HALF_CYCLES = 6, 3  # see docs/identification.md for their intervals
+_GAIN_HALF_CYCLES, _PHASE_HALF_CYCLES = 6, 3  # the test that `make calibration` checks
 _LEAST_GAIN_SAMPLES = 60  # twice what a fit needs
 # The hysteresis is the largest of these, in noise deviations, sensor steps and test sizes.
 _HYSTERESIS_NOISE, _HYSTERESIS_STEP, _HYSTERESIS_SIZE = 3.0, 0.6, 0.01

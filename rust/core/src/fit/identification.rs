@@ -3,6 +3,7 @@
 use std::f64::consts::TAU;
 
 use crate::fit::Signals;
+use crate::fit::data::rest::{Rest, resting_input};
 use crate::fit::data::samples::Samples;
 use crate::fit::disturbance::{self, Allowances, Disturbances, TimeProportioning};
 use crate::fit::frequency::cycles::{Fitted, Point, points};
@@ -20,8 +21,7 @@ use crate::fit::uncertainty::plausible::{
     agree_on_static_gain, plausible, ultimate_gain_spread, widen, widen_slow_end,
 };
 use crate::statistics::{
-    bounds_of, median, noise_level, quantile, range_of, resolution, rms, scatter, swings,
-    undithered,
+    median, noise_level, range_of, resolution, rms, scatter, swings, undithered,
 };
 
 /// The relative error in gain and phase that three poles leave, however good the record is.
@@ -119,10 +119,16 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         })
     };
     let mut chosen = fit_under(Allowances::default(), &[])?;
-    let rest = resting_input(signals.input, excitation);
-    if let Some((allowances, shapes)) =
+    let Rest {
+        input: mut rest,
+        is_seen,
+    } = resting_input(signals, excitation, moving_setpoint.is_some());
+    if let Some((mut allowances, shapes)) =
         disturbance::find(signals, excitation, rest, &chosen.samples, &chosen.fits)
     {
+        if !is_seen && allowances.time_proportioning.is_none() {
+            rest = (allowances.actuator.rest_at_mean_effect(signals.input)).unwrap_or(rest);
+        }
         // The search ran on a coarse grid, where a loop's answer to wander looks like a dead band.
         let mut straight = allowances.clone();
         straight.actuator = Default::default();
@@ -218,7 +224,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     ];
     let doubt = doubts.into_iter().fold(0.0, f64::hypot);
     let switching_doubt = time_proportioning.map_or(0.0, |each| {
-        disturbance::timing_doubt(given, &samples, &fits, each)
+        disturbance::timing_doubt(given, &samples, &fits, each, &actuator)
     });
     widen(
         &mut plausible,
@@ -311,37 +317,6 @@ fn resting_baseline(samples: &Samples, excitation: &[f64], is_setpoint: bool) ->
     let is_flat =
         range_of(&readings[..first_move.min(readings.len())]) < 0.03 + 7.0 * scatter(readings);
     (is_only_move && is_flat).then_some(first_move)
-}
-
-/// The input at which the loop rests. A test moves both ways, and leaves the loop where it began.
-/// Other moves leave it where they end. An input at either end of its range may be saturated, and
-/// with too few other samples there, the usual input counts.
-fn resting_input(input: &[f64], excitation: &[f64]) -> f64 {
-    const FEWEST_SAMPLES: usize = 16;
-    let (low, high) = bounds_of(input);
-    let free = |input: &[f64]| -> Vec<f64> {
-        let is_free = |value: &f64| low < *value && *value < high;
-        input.iter().copied().filter(is_free).collect()
-    };
-    let mut levels = excitation.chunk_by(|a, b| a == b).map(<[f64]>::len);
-    let (first, last) = (levels.next().unwrap_or(0), levels.next_back().unwrap_or(0));
-    let (least, most) = bounds_of(excitation);
-    let is_test = least < excitation[0] && excitation[0] < most;
-    let settled = &input[input.len() - last / 2..];
-    let still = free(if is_test { &input[..first] } else { settled });
-    if still.len() < FEWEST_SAMPLES {
-        let usual = Some(free(input)).filter(|values| values.len() >= FEWEST_SAMPLES);
-        return median(usual.unwrap_or_else(|| input.to_vec()));
-    }
-    let spread = quantile(still.clone(), 0.9) - quantile(still.clone(), 0.1);
-    let level = median(still);
-    if !is_test {
-        return level;
-    }
-    // A test may begin before the input has settled. Its swings then tell more than its start.
-    let mean = input.iter().sum::<f64>() / input.len() as f64;
-    let centre = median(vec![level, mean, median(input.to_vec())]);
-    centre.max(level - spread).min(level + spread)
 }
 
 fn is_short(baseline: usize, samples: &Samples) -> bool {

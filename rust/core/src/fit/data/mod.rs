@@ -4,4 +4,5 @@ pub mod excitation;
 pub mod grid;
 pub mod held;
 pub mod quantisation;
+pub mod rest;
 pub mod samples;

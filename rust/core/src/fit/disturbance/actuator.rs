@@ -20,6 +20,8 @@ const PASSES: usize = 6;
 /// most of what one would explain.
 const TERM_PRICE: f64 = 30.0;
 const FIRST_TERM_PRICE: f64 = 8.0;
+/// A corner's place is one more parameter, so a lone corner must beat a bend by this deviance.
+const PLACE_PRICE: f64 = 8.0;
 /// Curves within this deviance of the best are as good, and the slope at rest is as uncertain as
 /// they disagree.
 const AS_GOOD: f64 = 6.0;
@@ -28,6 +30,8 @@ const AS_GOOD: f64 = 6.0;
 const DEAD_SLOPE: f64 = 0.2;
 /// No real curve is a few corners, so this share of what it changes at rest is added as doubt.
 const FORM_DOUBT: f64 = 0.1;
+/// The same for a move of the resting input, which a test's mean effect gives only roughly.
+const MOVE_DOUBT: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Term {
@@ -39,6 +43,10 @@ enum Term {
 }
 
 impl Term {
+    fn is_corner(self) -> bool {
+        matches!(self, Self::Corner(_))
+    }
+
     /// Inputs are measured from the resting one.
     fn at(self, input: f64) -> f64 {
         match self {
@@ -104,25 +112,61 @@ impl ActuatorCurve {
         places.iter().map(pair).collect()
     }
 
-    /// The slope that the loop works on: that at rest, or the steepest beside a dead band.
-    fn working_slope(&self) -> f64 {
-        let slope = |pair: &[(f64, f64)]| (pair[1].1 - pair[0].1) / (pair[1].0 - pair[0].0);
-        let steepest = self.table().windows(2).map(slope).fold(0.0, f64::max);
-        let at_rest = self.weights[0].1;
-        if at_rest < DEAD_SLOPE * steepest {
+    /// Lets the table span these inputs.
+    pub fn cover(&mut self, input: &[f64]) {
+        if self.terms() > 0 {
+            let (low, high) = bounds_of(input);
+            self.range = (low - self.rest, high - self.rest);
+        }
+    }
+
+    /// Moves the slope of one to the steady input that has the mean effect of `input`, and returns
+    /// that input. A test that swings both ways leaves the loop there. None for a line.
+    pub fn rest_at_mean_effect(&mut self, input: &[f64]) -> Option<f64> {
+        let effect = self.apply(input).iter().sum::<f64>() / input.len() as f64;
+        let table = self.table();
+        let pair = (table.windows(2)).find(|pair| pair[0].1 <= effect && effect < pair[1].1)?;
+        let rest = pair[0].0 + (effect - pair[0].1) / slope_of(pair);
+        let slope = self.working_slope(rest - self.rest);
+        self.scale_down(slope);
+        self.doubt = self.doubt.hypot(MOVE_DOUBT * slope.ln());
+        Some(rest)
+    }
+
+    fn scale_down(&mut self, slope: f64) {
+        (self.weights.iter_mut()).for_each(|(_, weight)| *weight /= slope);
+    }
+
+    /// The slope that the loop works on: that at this input, or the steepest beside a dead band.
+    fn working_slope(&self, from_rest: f64) -> f64 {
+        let steepest = self.table().windows(2).map(slope_of).fold(0.0, f64::max);
+        let step = 1e-6 * (self.range.1 - self.range.0);
+        let here = (self.at(from_rest + step) - self.at(from_rest)) / step;
+        if here < DEAD_SLOPE * steepest {
             steepest
         } else {
-            at_rest
+            here
         }
     }
 }
 
+fn slope_of(pair: &[(f64, f64)]) -> f64 {
+    (pair[1].1 - pair[0].1) / (pair[1].0 - pair[0].0)
+}
+
 pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
-    if base.allowances.time_proportioning.is_some() {
-        return None;
-    }
-    let (low, high) = bounds_of(search.signals.input);
+    let command = base.allowances.command(search.signals);
+    let (low, high) = bounds_of(&command);
     let range = (low - search.rest, high - search.rest);
+    if base.allowances.time_proportioning.is_some() {
+        // Pulses are all or nothing, so only the two directions can differ.
+        let reversal = (low < 0.0 && 0.0 < high).then_some([Term::Corner(-search.rest)])?;
+        let mut allowances = base.allowances.clone();
+        allowances.actuator =
+            Responses::of(search, base, &command, &reversal).best_curve(search.rest, range)?;
+        let trial = search.fit(allowances, &base.fits.shapes(), Effort::Polish);
+        return search.best_of(trial, base);
+    }
     let mut spacing = (high - low) / PLACES as f64;
     let mut terms = vec![Term::Square, Term::Cube];
     terms.extend((1..PLACES).map(|k| Term::Corner(range.0 + k as f64 * spacing)));
@@ -135,14 +179,18 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     let mut found: Option<Trial> = None;
     for _ in 0..PASSES {
         let latest = found.as_ref().unwrap_or(base);
-        let Some(curve) = Responses::of(search, latest, &terms).best_curve(search.rest, range)
-        else {
+        let responses = Responses::of(search, latest, &command, &terms);
+        let Some(curve) = responses.best_curve(search.rest, range) else {
             break;
         };
         spacing /= 2.0;
-        for (term, _) in &curve.weights {
+        // Bends can make up for a misplaced corner, so the best lone one is refined too.
+        let lone = responses.best_corner();
+        for term in (curve.weights.iter().map(|(term, _)| *term)).chain(lone) {
             if let Term::Corner(place) = term {
-                terms.extend([place - spacing, place + spacing].map(Term::Corner));
+                let nearby = [place - spacing, place + spacing].map(Term::Corner);
+                terms.retain(|known| !nearby.contains(known));
+                terms.extend(nearby);
             }
         }
         let mut allowances = base.allowances.clone();
@@ -171,7 +219,7 @@ struct Responses {
 }
 
 impl Responses {
-    fn of(search: &Search, trial: &Trial, bent: &[Term]) -> Self {
+    fn of(search: &Search, trial: &Trial, command: &[f64], bent: &[Term]) -> Self {
         let (fits, best) = (&trial.fits, trial.fits.best());
         let mut regression = Regression::new(&fits.grid, &fits.assumed);
         let response = fits.grid.known(regression.responses(best));
@@ -182,7 +230,7 @@ impl Responses {
             .collect();
         let terms = [&[Term::Line], bent].concat();
         let respond = |term: &Term| {
-            let signal: Vec<f64> = (search.signals.input.iter())
+            let signal: Vec<f64> = (command.iter())
                 .map(|value| term.at(value - search.rest) / trial.samples.units.input)
                 .collect();
             let grid = trial.samples.with_input(&fits.grid, &signal);
@@ -223,10 +271,15 @@ impl Responses {
         fits
     }
 
+    fn best_corner(&self) -> Option<Term> {
+        let ranked = self.swaps(&[0, usize::MAX], 1);
+        (ranked.iter().map(|fit| self.terms[fit.2])).find(|term| term.is_corner())
+    }
+
     /// None if a line does as well.
     fn best_curve(&self, rest: f64, range: (f64, f64)) -> Option<ActuatorCurve> {
         let mut chosen = vec![0];
-        while chosen.len() <= MOST_TERMS {
+        while chosen.len() <= MOST_TERMS.min(self.terms.len() - 1) {
             let mut more = [&chosen[..], &[usize::MAX]].concat();
             for slot in (1..more.len()).rev().cycle().take(2 * chosen.len()) {
                 more[slot] = self.swaps(&more, slot)[0].2;
@@ -236,6 +289,12 @@ impl Responses {
                 break;
             }
             chosen = more;
+        }
+        if chosen.len() == 2 {
+            let (mut rivals, limit) = (self.swaps(&chosen, 1), self.fit(&chosen).0 + PLACE_PRICE);
+            rivals
+                .retain(|(deviance, _, term)| *deviance < limit && !self.terms[*term].is_corner());
+            chosen[1] = rivals.first().map_or(chosen[1], |smooth| smooth.2);
         }
         let curve_of = |chosen: &[usize], weights: &[f64]| ActuatorCurve {
             rest,
@@ -247,11 +306,8 @@ impl Responses {
         };
         let (deviance, weights) = self.fit(&chosen);
         let mut curve = curve_of(&chosen, &weights);
-        let slope = curve.working_slope();
-        curve
-            .weights
-            .iter_mut()
-            .for_each(|(_, weight)| *weight /= slope);
+        let slope = curve.working_slope(0.0);
+        curve.scale_down(slope);
 
         let mut disagreement: f64 = 0.0;
         for slot in 1..chosen.len() {
@@ -259,12 +315,13 @@ impl Responses {
             for (_, weights, term) in self.swaps(&chosen, slot).into_iter().filter(as_good) {
                 let mut terms = chosen.clone();
                 terms[slot] = term;
-                let other = curve_of(&terms, &weights).working_slope();
+                let other = curve_of(&terms, &weights).working_slope(0.0);
                 disagreement = disagreement.max((other - slope).abs());
             }
         }
         // Even a bend that the record cannot prove leaves the slope at rest less sure.
-        let smooth = [1, 2].into_iter().filter(|term| !chosen.contains(term));
+        let smooth = (1..self.terms.len())
+            .filter(|index| !self.terms[*index].is_corner() && !chosen.contains(index));
         let bends: Vec<usize> = chosen[1..]
             .iter()
             .copied()

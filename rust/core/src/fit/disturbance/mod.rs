@@ -48,7 +48,7 @@ pub struct Disturbances {
 pub struct Allowances {
     pub disturbances: Disturbances,
     pub actuator: ActuatorCurve,
-    /// It takes the place of a curve.
+    /// A curve then acts on its pulses.
     pub time_proportioning: Option<TimeProportioning>,
 }
 
@@ -57,11 +57,16 @@ impl Allowances {
         self.time_proportioning.is_some() || !self.disturbances.frequencies.is_empty()
     }
 
-    /// What acts on the plant, in the input's unit.
-    pub fn drive(&self, signals: Signals) -> Vec<f64> {
+    /// What the actuator is given: the input, or its pulses.
+    fn command(&self, signals: Signals) -> Vec<f64> {
         match self.time_proportioning {
             Some(switching) => switching.drive(signals),
-            None => self.actuator.apply(signals.input),
+            None => signals.input.to_vec(),
         }
+    }
+
+    /// What acts on the plant, in the input's unit.
+    pub fn drive(&self, signals: Signals) -> Vec<f64> {
+        self.actuator.apply(&self.command(signals))
     }
 }

@@ -8,8 +8,8 @@ use nalgebra::DMatrix;
 use crate::fit::Signals;
 use crate::fit::data::grid::Grid;
 use crate::fit::data::samples::Samples;
-use crate::fit::disturbance::Allowances;
 use crate::fit::disturbance::search::{Search, Trial};
+use crate::fit::disturbance::{ActuatorCurve, Allowances};
 use crate::fit::select::multistart::Effort;
 use crate::fit::select::order_fits::OrderFits;
 use crate::fit::solve::gram::gram;
@@ -120,6 +120,7 @@ pub fn refine(search: &Search, base: &Trial) -> Option<Trial> {
     let (_, switching, shape) = fit.descend(known, shape);
     let mut allowances = base.allowances.clone();
     allowances.time_proportioning = Some(switching);
+    allowances.actuator.cover(&switching.drive(search.signals));
     let seeds = [&base.fits.shapes()[..], &[shape]].concat();
     search.best_of(search.fit(allowances, &seeds, Effort::Polish), base)
 }
@@ -130,10 +131,12 @@ pub fn timing_doubt(
     samples: &Samples,
     fits: &OrderFits,
     known: TimeProportioning,
+    actuator: &ActuatorCurve,
 ) -> f64 {
     let shape = fits.best().shape.released();
     let fit = SwitchingFit {
         signals,
+        actuator: actuator.clone(),
         samples: samples.clone(),
         grid: fits.grid.clone(),
         assumed: fits.assumed.clone(),
@@ -157,6 +160,7 @@ pub fn timing_doubt(
 /// The output error by the switching and the plant's shape together.
 struct SwitchingFit<'a> {
     signals: Signals<'a>,
+    actuator: ActuatorCurve,
     samples: Samples,
     grid: Grid,
     assumed: Assumptions,
@@ -176,6 +180,7 @@ impl<'a> SwitchingFit<'a> {
         let grid = samples.grid(base.fits.grid.step);
         Some(Self {
             signals: search.signals,
+            actuator: allowances.actuator.clone(),
             assumed: Assumptions {
                 opening: Opening::Free,
                 whitener: base.fits.assumed.whitener.without_notches(),
@@ -190,7 +195,7 @@ impl<'a> SwitchingFit<'a> {
     }
 
     fn regression(&self, switching: TimeProportioning) -> (Regression, Grid) {
-        let mut drive = switching.drive(self.signals);
+        let mut drive = self.actuator.apply(&switching.drive(self.signals));
         drive
             .iter_mut()
             .for_each(|value| *value /= self.samples.units.input);

@@ -1,0 +1,23 @@
+"""Live retunes of actuators with two faults at once, judged on the true plant."""
+
+import pytest
+
+from tests.field.rigs import FieldRig
+from tests.field.scoring import RIGHT, judge
+
+
+def outcome(seed, **traits):
+    return judge(seed, lambda: FieldRig(seed, **traits)).outcome
+
+
+def test_a_verification_that_begins_unsettled_still_finds_where_a_curved_actuator_rests():
+    assert outcome(1553, plant="Peltier", actuator="curved") == RIGHT
+
+
+def test_a_smooth_curve_is_not_taken_for_a_corner():
+    assert outcome(963, plant="floor", actuator="curved") == RIGHT
+
+
+@pytest.mark.parametrize(("seed", "load"), [(873, "none"), (1473, "daily")])
+def test_pulses_that_cool_at_half_strength_leave_the_margins_of_the_heating_side(seed, load):
+    assert outcome(seed, plant="Peltier", actuator="time-proportioning", load=load) == RIGHT
