@@ -28,6 +28,8 @@ const AS_GOOD: f64 = 6.0;
 /// A loop that rests where the slope is below this share of the steepest does not stay there: it
 /// hunts across a dead band, and the plant is that of the steepest part.
 const DEAD_SLOPE: f64 = 0.2;
+/// More input never does less. A dead band's fitted slope may fall by this share of the steepest.
+const FALLING_SLOPE: f64 = 0.15;
 /// No real curve is a few corners, so this share of what it changes at rest is added as doubt.
 const FORM_DOUBT: f64 = 0.1;
 /// The same for a move of the resting input, which a test's mean effect gives only roughly.
@@ -133,6 +135,12 @@ impl ActuatorCurve {
         Some(rest)
     }
 
+    fn falls(&self) -> bool {
+        let slopes: Vec<f64> = self.table().windows(2).map(slope_of).collect();
+        let (least, most) = bounds_of(&slopes);
+        least < -FALLING_SLOPE * most
+    }
+
     fn scale_down(&mut self, slope: f64) {
         (self.weights.iter_mut()).for_each(|(_, weight)| *weight /= slope);
     }
@@ -162,8 +170,7 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
         // Pulses are all or nothing, so only the two directions can differ.
         let reversal = (low < 0.0 && 0.0 < high).then_some([Term::Corner(-search.rest)])?;
         let mut allowances = base.allowances.clone();
-        allowances.actuator =
-            Responses::of(search, base, &command, &reversal).best_curve(search.rest, range)?;
+        allowances.actuator = Responses::of(search, base, &command, &reversal).best_curve()?;
         let trial = search.fit(allowances, &base.fits.shapes(), Effort::Polish);
         return search.best_of(trial, base);
     }
@@ -180,7 +187,7 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
     for _ in 0..PASSES {
         let latest = found.as_ref().unwrap_or(base);
         let responses = Responses::of(search, latest, &command, &terms);
-        let Some(curve) = responses.best_curve(search.rest, range) else {
+        let Some(curve) = responses.best_curve() else {
             break;
         };
         spacing /= 2.0;
@@ -211,6 +218,8 @@ pub fn propose(search: &Search, base: &Trial) -> Option<Trial> {
 /// The plant's whitened responses to each term, with what a change of the plant could give taken
 /// out, so that curve and plant move together.
 struct Responses {
+    /// Of no terms.
+    empty: ActuatorCurve,
     terms: Vec<Term>,
     /// Of the responses, and last the measurement.
     products: DMatrix<f64>,
@@ -240,7 +249,13 @@ impl Responses {
         let columns: Vec<&[f64]> = (changes.iter().chain(&responses).chain([&measured]))
             .map(Vec::as_slice)
             .collect();
+        let (low, high) = bounds_of(command);
         Self {
+            empty: ActuatorCurve {
+                rest: search.rest,
+                range: (low - search.rest, high - search.rest),
+                ..Default::default()
+            },
             products: Projection::new(gram(&columns), changes.len()).remainder(),
             count: regression.count,
             floor_cost: regression.floor_cost,
@@ -257,13 +272,22 @@ impl Responses {
         (self.count * cost.ln(), projection.coefficients(&[1.0]))
     }
 
-    /// The fits with each term in the place `slot`, best first.
+    fn curve(&self, chosen: &[usize], weights: &[f64]) -> ActuatorCurve {
+        let terms = chosen.iter().map(|&index| self.terms[index]);
+        ActuatorCurve {
+            weights: terms.zip(weights.iter().copied()).collect(),
+            ..self.empty.clone()
+        }
+    }
+
+    /// The fits with each term in the place `slot`, best first. A curve that falls is no fit.
     fn swaps(&self, chosen: &[usize], slot: usize) -> Vec<(f64, Vec<f64>, usize)> {
         let swap = |term: usize| {
             let mut terms = chosen.to_vec();
             terms[slot] = term;
             let (deviance, weights) = self.fit(&terms);
-            (deviance, weights, term)
+            let falls = self.curve(&terms, &weights).falls();
+            (if falls { f64::INFINITY } else { deviance }, weights, term)
         };
         let is_free = |term: &usize| *term == chosen[slot] || !chosen.contains(term);
         let mut fits: Vec<_> = (1..self.terms.len()).filter(is_free).map(swap).collect();
@@ -277,15 +301,16 @@ impl Responses {
     }
 
     /// None if a line does as well.
-    fn best_curve(&self, rest: f64, range: (f64, f64)) -> Option<ActuatorCurve> {
+    fn best_curve(&self) -> Option<ActuatorCurve> {
         let mut chosen = vec![0];
         while chosen.len() <= MOST_TERMS.min(self.terms.len() - 1) {
             let mut more = [&chosen[..], &[usize::MAX]].concat();
+            let mut deviance = f64::INFINITY;
             for slot in (1..more.len()).rev().cycle().take(2 * chosen.len()) {
-                more[slot] = self.swaps(&more, slot)[0].2;
+                (deviance, _, more[slot]) = self.swaps(&more, slot).swap_remove(0);
             }
             let price = [FIRST_TERM_PRICE, TERM_PRICE][usize::from(chosen.len() > 1)];
-            if self.fit(&more).0 > self.fit(&chosen).0 - price {
+            if deviance > self.fit(&chosen).0 - price {
                 break;
             }
             chosen = more;
@@ -296,16 +321,8 @@ impl Responses {
                 .retain(|(deviance, _, term)| *deviance < limit && !self.terms[*term].is_corner());
             chosen[1] = rivals.first().map_or(chosen[1], |smooth| smooth.2);
         }
-        let curve_of = |chosen: &[usize], weights: &[f64]| ActuatorCurve {
-            rest,
-            range,
-            weights: (chosen.iter().map(|&index| self.terms[index]))
-                .zip(weights.iter().copied())
-                .collect(),
-            doubt: 0.0,
-        };
         let (deviance, weights) = self.fit(&chosen);
-        let mut curve = curve_of(&chosen, &weights);
+        let mut curve = self.curve(&chosen, &weights);
         let slope = curve.working_slope(0.0);
         curve.scale_down(slope);
 
@@ -315,7 +332,7 @@ impl Responses {
             for (_, weights, term) in self.swaps(&chosen, slot).into_iter().filter(as_good) {
                 let mut terms = chosen.clone();
                 terms[slot] = term;
-                let other = curve_of(&terms, &weights).working_slope(0.0);
+                let other = self.curve(&terms, &weights).working_slope(0.0);
                 disagreement = disagreement.max((other - slope).abs());
             }
         }
