@@ -6,7 +6,7 @@ use num_complex::Complex64;
 
 use crate::fit::data::grid::{Grid, Stretch};
 use crate::fit::data::samples::Samples;
-use crate::fit::disturbance::search::{Search, Trial};
+use crate::fit::disturbance::search::{QUIET, Search, Trial};
 use crate::fit::disturbance::time_proportioning;
 use crate::fit::frequency::periodogram::Periodogram;
 use crate::fit::select::multistart::Effort;
@@ -14,7 +14,7 @@ use crate::fit::select::order_fits::OrderFits;
 use crate::fit::solve::regression::{Candidate, Regression};
 use crate::fit::solve::shape::Shape;
 use crate::fit::solve::stretch_regression::Assumptions;
-use crate::statistics::{changes, rms};
+use crate::statistics::{changes, noise_level, rms};
 
 const MOST_CYCLES: usize = 4;
 /// In the record. Anything slower is a drift.
@@ -165,10 +165,15 @@ fn stands_out(fits: &OrderFits) -> bool {
         frequency = stretch.frequencies.pop().unwrap_or(0.0);
     }
     let periods = frequency * grid.longest() as f64 / TAU;
-    let left = rms(fits.plain().residuals(fits.best()).iter().flatten());
+    let residual = fits.grid.known(fits.plain().residuals(fits.best()));
+    let left = rms(&residual);
     let amplitude = amplitudes(fits).last().copied().unwrap_or(0.0);
     if periods < WANDER_PERIODS && amplitude * periods < WANDER_PERIODS * left {
         return false;
+    }
+    // A model's own error is never a pure sinusoid.
+    if left < QUIET * noise_level(&residual).hypot(fits.assumed.floor) {
+        return true;
     }
     // In the quieter half, since a single large move has power at every frequency.
     let halves = grid.chopped(grid.len().div_ceil(2), 0);

@@ -9,7 +9,7 @@ use crate::fit::disturbance::{
 };
 use crate::fit::select::multistart::Effort;
 use crate::fit::select::order_fits::OrderFits;
-use crate::fit::select::ranking::priced;
+use crate::fit::select::ranking::{mimicry, priced};
 use crate::fit::solve::shape::Shape;
 use crate::fit::solve::stretch_regression::{Assumptions, Opening};
 use crate::statistics::{noise_level, rms};
@@ -26,7 +26,7 @@ const CURVE_TERM_PRICE: f64 = 30.0;
 const LEAST_POINT_PRICE: f64 = 0.1;
 const ROUNDS: usize = 6;
 /// A residual within this factor of the sensor's white noise leaves nothing to explain.
-const QUIET: f64 = 1.08;
+pub const QUIET: f64 = 1.08;
 /// Proposals are tried on a grid of about so many points, and of more where the plant needs them
 /// for this many steps to its ultimate period.
 const FEWEST_POINTS: usize = 500;
@@ -162,9 +162,11 @@ pub fn find(
     (best.allowances != Allowances::default()).then(|| (best.allowances, rescaled(&best.fits, 1.0)))
 }
 
+/// Whether the fit leaves only the sensor's noise, and not by mimicking a disturbance.
 fn is_quiet(fits: &OrderFits) -> bool {
     let residual: Vec<f64> = fits.known_residual();
     fits.assumed.whitener.is_white()
+        && mimicry(&fits.regression, fits.best()) == 0.0
         && rms(&residual) < QUIET * noise_level(&residual).hypot(fits.assumed.floor)
 }
 

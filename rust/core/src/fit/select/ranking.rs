@@ -70,23 +70,7 @@ fn score(
             num.len() > 1 && shape.den[poles] < 0.3 * shape.den[poles - 1],
             HIDDEN_POLE_PRICE,
         ),
-        (shape.den[0] < 0.0, slow_price),
-        (
-            shape.damping() < 0.1 && shape.ringing_period() > 0.1 * regression.length,
-            slow_price,
-        ),
-        // A slow notch hides a disturbance, and no controller holds its margins across one.
-        (
-            notch_period(num).is_some_and(|period| period > 0.1 * regression.length),
-            slow_price,
-        ),
-        // Under feedback, a resonance can stand in for a periodic load or one of its harmonics.
-        (
-            shape.damping() < 0.5 && shape.ringing_period() < 1.5 * regression.longest_cycle,
-            3.0 * slow_price,
-        ),
-        // An inverse response as slow as the record only flips the gain to follow a disturbance.
-        (inverse > 0.07 * regression.length, 3.0 * slow_price),
+        (true, slow_price * mimicry(regression, candidate)),
     ];
     let price: f64 = charges
         .iter()
@@ -94,6 +78,28 @@ fn score(
         .map(|charge| charge.1)
         .sum();
     regression.deviance(candidate) / inflation + price
+}
+
+/// How much of what a slow disturbance could be the candidate has, in slow prices.
+pub fn mimicry(regression: &Regression, Candidate { shape, num, .. }: &Candidate) -> f64 {
+    let (damping, period, length) = (shape.damping(), shape.ringing_period(), regression.length);
+    let signs = [
+        (shape.den[0] < 0.0, 1.0),
+        (damping < 0.1 && period > 0.1 * length, 1.0),
+        // A slow notch hides a disturbance, and no controller holds its margins across one.
+        (
+            notch_period(num).is_some_and(|period| period > 0.1 * length),
+            1.0,
+        ),
+        // Under feedback, a resonance can stand in for a periodic load or one of its harmonics.
+        (
+            damping < 0.5 && period < 1.5 * regression.longest_cycle,
+            3.0,
+        ),
+        // An inverse response as slow as the record only flips the gain to follow a disturbance.
+        (inverse_response_time(num) > 0.07 * length, 3.0),
+    ];
+    signs.iter().filter(|sign| sign.0).map(|sign| sign.1).sum()
 }
 
 /// Whether a sharp resonance is all but cancelled by zeros. That changes the response at a single
