@@ -31,7 +31,11 @@ const LEAST_DOUBT: f64 = 0.0007;
 const WANDER_DOUBT: f64 = 0.01;
 /// That leak is so many times larger at the slow end, where the wander is.
 const SLOW_END_FACTOR: f64 = 2.5;
-/// The same where the sensor's step is as large as the response, and no noise dithers it.
+/// A cycle may be wander until the record holds so many of its periods. One as large as the response
+/// then leaves up to this relative error at the slow end. Set with `make calibration`.
+const PROVEN_PERIODS: f64 = 5.0;
+const SLOW_CYCLE_DOUBT: f64 = 0.2;
+/// The error where the sensor's step is as large as the response, and no noise dithers it.
 const ROUNDING_DOUBT: f64 = 0.04;
 /// No linear model is believed to follow a plant more closely than this share of its range.
 const FLOOR: f64 = 3e-4;
@@ -235,9 +239,19 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         agree_on_static_gain(&best, &plausible),
         ultimate_gain_spread(&plausible),
     );
+    let amplitudes = disturbance::amplitudes(&fits);
+    let span = given.time[given.time.len() - 1] - given.time[0];
+    let cycle_doubts =
+        (amplitudes.iter().zip(&disturbances.frequencies)).map(|(size, frequency)| {
+            let unproven = (1.0 - frequency * span / TAU / PROVEN_PERIODS).max(0.0);
+            SLOW_CYCLE_DOUBT * unproven * (size / response).min(1.0)
+        });
     widen_slow_end(
         &mut plausible,
-        LEAST_DOUBT.hypot(SLOW_END_FACTOR * wander_doubt),
+        cycle_doubts.fold(
+            LEAST_DOUBT.hypot(SLOW_END_FACTOR * wander_doubt),
+            f64::hypot,
+        ),
         fits.regression.length,
     );
     let plausible: Vec<Model> = plausible
@@ -270,7 +284,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
         swings: swings(samples.input(), 0.25),
         spikes: samples.spikes.len() + fits.outliers,
         at_rest: baseline.is_some_and(|count| is_short(count, &samples)),
-        cycle_amplitudes: (disturbance::amplitudes(&fits).iter())
+        cycle_amplitudes: (amplitudes.iter())
             .map(|amplitude| amplitude * units.measured)
             .collect(),
         disturbances,

@@ -167,13 +167,13 @@ fn stands_out(fits: &OrderFits) -> bool {
     let periods = frequency * grid.longest() as f64 / TAU;
     let residual = fits.grid.known(fits.plain().residuals(fits.best()));
     let left = rms(&residual);
+    // Neither of them is a pure sinusoid, which leaves only the sensor's noise.
+    if left < QUIET * noise_level(&residual).hypot(fits.assumed.floor) {
+        return true;
+    }
     let amplitude = amplitudes(fits).last().copied().unwrap_or(0.0);
     if periods < WANDER_PERIODS && amplitude * periods < WANDER_PERIODS * left {
         return false;
-    }
-    // A model's own error is never a pure sinusoid.
-    if left < QUIET * noise_level(&residual).hypot(fits.assumed.floor) {
-        return true;
     }
     // In the quieter half, since a single large move has power at every frequency.
     let halves = grid.chopped(grid.len().div_ceil(2), 0);
