@@ -6,6 +6,7 @@ runs to 255.
 
 import math
 import random
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,7 @@ UNTUNABLE = {("law", "resets its integral"), ("sensor", "steps of 2 K"), ("start
 
 HELD_FOR = 4  # reports between readings
 DEAD_BAND, CURVE = 0.08, 1.5
+RESTING_PERIODS = 20.0  # ultimate periods, over which the ambient counts by its mean
 LIMIT_AMPLITUDES = 6.0  # from the setpoint to pv_limits
 
 
@@ -107,9 +109,7 @@ class FieldRig(World):
         lags = np.polymul([thermal.body, 1.0], [thermal.sensor, 1.0])
         heated = Plant([thermal.gain], list(np.polymul(lags, [thermal.heater, 1.0])), thermal.delay)
         drive = (thermal.setpoint - thermal.ambient) / thermal.gain
-        shares = np.linspace(0.0, 1.0, 2001)
-        self.rest = FULL * float(np.interp(drive, [self.strength(s) for s in shares], shares))
-        slope = (self.strength(self.rest / FULL + 1e-3) - self.strength(self.rest / FULL)) / 1e-3
+        self.rest, slope = self._resting(drive)
         self.linear = Plant([thermal.gain * slope / FULL], heated.den, heated.delay)
         ultimate = true_margins(self.linear, PID(1e-3), self.tick)
         self.ultimate_period = math.tau / ultimate.phase_crossover
@@ -147,7 +147,14 @@ class FieldRig(World):
         self._load_at = self.warm_up * self.h + chance.uniform(1.0, 20.0) * self.ultimate_period
         self._load_size = chance.choice([-1.0, 1.0]) * chance.uniform(0.5, 1.0)
         self._load_period = chance.uniform(6.0, 14.0) * self.ultimate_period
+        self._warmer = deque([0.0], int(RESTING_PERIODS * self.ultimate_period / self.tick))
         self._phase, self._wander, self._reading = chance.uniform(0.0, math.tau), 0.0, level
+
+    def _resting(self, drive):
+        """The output that gives this drive, and the actuator's slope there."""
+        shares = np.linspace(0.0, 1.0, 2001)
+        share = float(np.interp(drive, [self.strength(s) for s in shares], shares))
+        return FULL * share, (self.strength(share + 1e-3) - self.strength(share)) / 1e-3
 
     def _starting_gains(self, chance, ultimate_gain):
         period = self.ultimate_period
@@ -219,7 +226,8 @@ class FieldRig(World):
             out = self.controller.output if self.manual else self.controller.step(self.setpoint, pv)
             self.plant.step(self._drive(out, time))
             if self.traits["load"] not in ("none", "step"):
-                self.surroundings.step(self._ambient(time))
+                self._warmer.append(self._ambient(time))
+                self.surroundings.step(self._warmer[-1])
             reported = reported or (true, pv, out)
         return reported
 
@@ -229,8 +237,15 @@ class FieldRig(World):
         filters = self.controller.filters()
         if self.traits["sensor"] == "held readings":
             filters.append(firmware.moving_average(HELD_FOR * self.law.speed))
-        pid = pid or self.pid
-        return true_margins(self.linear, pid if pid.kc else PID(1e-9), self.tick, filters=filters)
+        pid, plant = pid or self.pid, self.linear
+        if self.traits["actuator"] == "curved":
+            # A lasting load moves the output at which the loop rests, and so the slope.
+            unloaded = self.strength(self.rest / FULL)
+            load = self._drive(self.rest, self.count * self.h) - unloaded
+            load += np.mean(self._warmer) / self.thermal.gain
+            slope = self._resting(unloaded - load)[1]
+            plant = Plant([self.thermal.gain * slope / FULL], plant.den, plant.delay)
+        return true_margins(plant, pid if pid.kc else PID(1e-9), self.tick, filters=filters)
 
     def load_peak(self, pid):
         """The largest error after a small step of the load, in degrees for one unit of output."""

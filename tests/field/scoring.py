@@ -42,14 +42,14 @@ def judge(seed, make_rig):
             rig.send("abort")
         pid = rig.pid
         rig.step()
-        published += [(m, pid) for m in rig.log[heard:] if isinstance(m, MarginsMessage)]
+        published += [(m, rig.truth(pid)) for m in rig.log[heard:] if isinstance(m, MarginsMessage)]
         heard = len(rig.log)
     response, periods = rig.responses[id], (rig.count - start) / per_period
     rig.run(int(AFTERMATH * per_period))
 
     if harm := _harm(rig, make_rig, before, start):
         outcome, cause = LEFT_WORSE, harm
-    elif wrong := next(filter(None, (_miss(m, rig.truth(pid)) for m, pid in published)), None):
+    elif wrong := next(filter(None, (_miss(*each) for each in published)), None):
         outcome, cause = WRONG_NUMBERS, wrong
     elif response.status == "done":
         outcome, cause = RIGHT if shortfall(rig.truth()) <= ON_TARGET else OFF_TARGET, "done"

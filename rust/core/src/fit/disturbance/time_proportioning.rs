@@ -24,6 +24,8 @@ const FEWEST_WINDOWS: f64 = 12.0;
 /// The scan: so many starts in a window, and these multiples of the largest input as full scale.
 const STARTS: usize = 8;
 const SCALES: [f64; 2] = [1.1, 2.2];
+/// Of a fitted full scale, at which it is tried again.
+const RESCALINGS: [f64; 6] = [0.7, 0.85, 1.0, 1.2, 1.5, 1.9];
 /// Of a window, by which its start is tried earlier.
 const SHIFTS: [f64; 13] = [
     -0.4, -0.25, -0.15, -0.08, -0.03, 0.0, 0.03, 0.08, 0.15, 0.22, 0.3, 0.4, 0.5,
@@ -115,6 +117,7 @@ pub fn propose(search: &Search, base: &Trial, frequency: f64, shapes: &[Shape]) 
 pub fn refine(search: &Search, base: &Trial) -> Option<Trial> {
     let (known, shape) = (base.allowances.time_proportioning?, base.fits.best().shape);
     let mut fit = SwitchingFit::new(search, base, &base.allowances, known)?;
+    let known = fit.best_full_scale(known, shape.released());
     let shifts = fit.shifts(known, shape.released());
     let (_, _, known, shape) = *shifts.iter().min_by(|a, b| a.0.total_cmp(&b.0))?;
     let (_, switching, shape) = fit.descend(known, shape);
@@ -208,6 +211,28 @@ impl<'a> SwitchingFit<'a> {
         let (mut regression, grid) = self.regression(switching);
         let fitted = regression.solve(shape).clone();
         (fitted.cost, grid.known(regression.residuals(&fitted)))
+    }
+
+    /// A larger full scale gives shorter, stronger pulses, and much the same ripple if they keep
+    /// their middle. The best along that valley.
+    fn best_full_scale(&self, known: TimeProportioning, shape: Shape) -> TimeProportioning {
+        let duty = median(self.signals.input.to_vec()).abs() / known.full_scale;
+        let fit = |factor: f64| {
+            let switching = TimeProportioning {
+                start: known.start + 0.5 * known.window * duty * (1.0 - 1.0 / factor),
+                full_scale: factor * known.full_scale,
+                ..known
+            };
+            (
+                self.regression(switching).0.fit(shape, 1.0, 2).cost,
+                switching,
+            )
+        };
+        let best = RESCALINGS
+            .map(fit)
+            .into_iter()
+            .min_by(|a, b| a.0.total_cmp(&b.0));
+        best.map_or(known, |(_, switching)| switching)
     }
 
     /// Earlier windows and a longer delay give the same ripple, and differ only in when the input

@@ -1,4 +1,4 @@
-"""Live retunes of actuators with two faults at once, judged on the true plant."""
+"""Live retunes of rigs whose faults mimic one another, judged on the true plant."""
 
 import pytest
 
@@ -21,3 +21,12 @@ def test_a_smooth_curve_is_not_taken_for_a_corner():
 @pytest.mark.parametrize(("seed", "load"), [(873, "none"), (1473, "daily")])
 def test_pulses_that_cool_at_half_strength_leave_the_margins_of_the_heating_side(seed, load):
     assert outcome(seed, plant="Peltier", actuator="time-proportioning", load=load) == RIGHT
+
+
+def test_the_full_scale_of_pulses_is_not_traded_for_the_plants_lags():
+    assert outcome(3951, plant="hot end", actuator="time-proportioning") == RIGHT
+
+
+@pytest.mark.parametrize(("seed", "plant"), [(2860, "block"), (2591, "floor")])
+def test_a_cycle_as_slow_as_the_test_is_not_taken_for_loads_or_a_resonance(seed, plant):
+    assert outcome(seed, plant=plant, load="periodic") == RIGHT
