@@ -76,7 +76,7 @@ calibration: build
 	@$(BIN)/python -m tests.field.calibration $(OPTIONS)
 
 # The first seed, and the one after the last.
-SEEDS ?= 300000 300030
+SEEDS ?= 400000 400030
 field-cases: build
 	@SEEDS="$(SEEDS)" $(BIN)/pytest --quiet -n 2 --tb=line tests/field/test_loads_and_misfits.py
 

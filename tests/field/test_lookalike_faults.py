@@ -30,3 +30,8 @@ def test_the_full_scale_of_pulses_is_not_traded_for_the_plants_lags():
 @pytest.mark.parametrize(("seed", "plant"), [(2860, "block"), (2591, "floor")])
 def test_a_cycle_as_slow_as_the_test_is_not_taken_for_loads_or_a_resonance(seed, plant):
     assert outcome(seed, plant=plant, load="periodic") == RIGHT
+
+
+def test_spikes_that_saturate_a_curved_actuator_do_not_bend_its_slope_at_rest():
+    traits = {"plant": "Peltier", "sensor": "spikes", "actuator": "curved", "load": "step"}
+    assert outcome(300765, **traits) == RIGHT

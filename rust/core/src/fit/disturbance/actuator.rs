@@ -10,7 +10,7 @@ use crate::fit::solve::gram::{Projection, add_scaled, gram, unexplained};
 use crate::fit::solve::regression::{Candidate, Regression};
 use crate::statistics::{bounds_of, quantile};
 
-const MOST_TERMS: usize = 3;
+const MOST_TERMS: usize = 5;
 /// Corners are sought at this many even places in the input's range, at these quantiles of it,
 /// where a loop that hunts has its dead band's edge, and then between them.
 const PLACES: usize = 16;
