@@ -3,7 +3,8 @@
 import pytest
 
 from tests.field.rigs import FieldRig
-from tests.field.scoring import RIGHT, judge
+from tests.field.scoring import ON_TARGET, RIGHT, judge
+from tests.support.judging import shortfall
 
 
 def outcome(seed, **traits):
@@ -32,6 +33,8 @@ def test_a_cycle_as_slow_as_the_test_is_not_taken_for_loads_or_a_resonance(seed,
     assert outcome(seed, plant=plant, load="periodic") == RIGHT
 
 
-def test_spikes_that_saturate_a_curved_actuator_do_not_bend_its_slope_at_rest():
-    traits = {"plant": "Peltier", "sensor": "spikes", "actuator": "curved", "load": "step"}
-    assert outcome(300765, **traits) == RIGHT
+def test_a_design_that_narrowly_misses_its_target_does_not_replace_gains_that_met_it():
+    """Spikes, a curved actuator and a load spoil this rig's first model."""
+    rig = FieldRig(300765, plant="Peltier", sensor="spikes", actuator="curved", load="step")
+    rig.run(rig.warm_up).ask("retune")
+    assert shortfall(rig.truth()) <= ON_TARGET

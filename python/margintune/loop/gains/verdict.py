@@ -33,7 +33,10 @@ def judge(offer: Offer, old: PID, verified: Measurement) -> str:
     new = offer.proposal.pid
     after, before = predict(verified, new), predict(verified, old)
     report = f"{new} gives {summary(after)}. The old gains, {old}, give {summary(before)}"
-    if not keeps_new(offer.target, after, before, offer.proposal.margins):
+    predicted = offer.proposal.margins
+    if predicted and offer.proposal.method == "auto" and offer.target.met_by(predicted):
+        predicted = None  # these were promised to meet the target, so near it is not enough
+    if not keeps_new(offer.target, after, before, predicted):
         raise Refused(f"The new gains are worse: {report}", reason=Reason.ROLLED_BACK)
     return report
 
