@@ -305,3 +305,13 @@ def test_the_trace_is_the_measurement_without_its_noise():
 
 def test_there_is_no_trace_of_a_plant_that_no_fit_gives():
     assert np.all(np.isnan(fitted_trace(short_test(), Plant([1.0], np.poly([-1.0] * 5)))))
+
+
+def test_a_short_load_is_found_in_a_record_of_hundreds_of_periods():
+    plant = Plant([2.4, 0.12], np.convolve(np.convolve([1.5, 1], [6.5, 1]), [180, 1]), 0.8)
+    index = np.arange(50_000)
+    setpoint, load = (index + 350) % 400 < 200, -40.0 * (abs(index - 31_050) < 50)
+    noise = 0.02 * np.random.default_rng(0).standard_normal(len(index))
+    found = identify(closed_loop(plant, PID(100.0, 20.0), 0.2, setpoint, noise, load))
+    assert [each.start < 6210.0 < each.end for each in found.disturbances] == [True]
+    assert (found.actuator, found.plant.delay) == ((), pytest.approx(0.8, rel=0.05))

@@ -33,6 +33,10 @@ const FEWEST_POINTS: usize = 500;
 const MOST_POINTS: usize = 1200;
 const STEPS_PER_PERIOD: f64 = 16.0;
 const STEPS_PER_RIPPLE: f64 = 6.0;
+/// With fewer steps to that period, the response aliases into false allowances. So a long record
+/// gets a longer grid, up to this many points.
+const FEWEST_STEPS_PER_PERIOD: f64 = 6.0;
+const LONGEST_GRID: usize = 30_000;
 /// In noise variances. A proposal must not explain the response itself away: it keeps this much
 /// evidence, or this share of what there was.
 const AMPLE_EVIDENCE: f64 = 300.0;
@@ -94,7 +98,8 @@ pub fn find(
     let ripple = periodic::ripple(samples, excitation);
     let step = (period / STEPS_PER_PERIOD).max(finest).min(coarsest);
     let for_ripple = ripple.map_or(step, |frequency| TAU / frequency / STEPS_PER_RIPPLE);
-    let step = samples.whole_intervals(step.min(for_ripple.max(0.3 * finest)));
+    let resolving = (period / FEWEST_STEPS_PER_PERIOD).max(samples.step_for(LONGEST_GRID));
+    let step = samples.whole_intervals(step.min(resolving).min(for_ripple.max(0.3 * finest)));
     let mut search = Search {
         signals,
         excitation,
