@@ -70,7 +70,7 @@ def test_a_wrong_sign_shows_in_the_plant_where_the_setpoint_is_unknown(record):
 def test_an_output_reported_late_does_not_flatter_the_margins():
     measurement = measure(square_wave_record(P0, C0, PERIOD, output_late=1), C0)
     assert predict(measurement, C0).gain_margin == pytest.approx(truth(C0).gain_margin, rel=0.02)
-    assert "0.5 s after" in model_message(measurement).warnings[-1]
+    assert "1 sample after" in model_message(measurement).warnings[-1]
 
 
 def test_a_cooler_is_measured_and_tuned_like_a_heater():

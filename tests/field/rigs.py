@@ -50,6 +50,13 @@ LAWS = {
     "filters its measurement": (firmware.FiltersMeasurement, {}),
     "reports one run in five": (firmware.ReportsSeldom, {}),
     "sums its errors": (firmware.SumsErrors, {}),
+    "keeps its integral in degrees": (firmware.ShiftsBand, {}),
+    "runs as Klipper does": (firmware.Klipper, {}),
+    "reports its output late": (firmware.ReportsOutputLate, {}),
+    "has a dead band": (firmware.HasDeadBand, {}),
+    "has a second-order filter": (firmware.FiltersTwice, {}),
+    "weights its setpoint": (firmware.WeightsSetpoint, {}),
+    "hides a setpoint lag": (firmware.HidesLag, {}),
     "resets its integral": (firmware.ResetsIntegral, {}),
     "hides a setpoint ramp": (firmware.HidesRamp, {}),
     "shows a setpoint ramp": (firmware.Firmware, {"rate": 1.0 / 30.0}),
@@ -228,7 +235,7 @@ class FieldRig(World):
             if self.traits["load"] not in ("none", "step"):
                 self._warmer.append(self._ambient(time))
                 self.surroundings.step(self._warmer[-1])
-            reported = reported or (true, pv, out)
+            reported = reported or (true, pv, self.controller.reported(out))
         return reported
 
     def truth(self, pid=None):

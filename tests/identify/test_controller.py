@@ -1,10 +1,12 @@
 import re
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 
 from margintune.identify.controller import check_controller
+from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.record import Record
@@ -41,7 +43,9 @@ def record_of(pid, **quirks):
 def test_an_honest_rig_passes_and_wrong_units_do_not(pid, quirk):
     record = record_of(pid, **QUIRKS[quirk])
     check = check_controller(record, pid)
-    assert (check.pid, check.mismatch, check.lag) == (pid, None, 0.0)
+    assert (check.pid, check.mismatch) == (pid, None)
+    assert msgspec.structs.replace(check.law, run_period=None) == ControllerLaw()
+    assert quirk == "decimated" or check.law.run_period is None
     in_minutes = PID(pid.kc, pid.ti / 60.0, pid.td / 60.0, pid.tf)
     assert "in minutes, but" in check_controller(record, in_minutes).mismatch
 
@@ -86,7 +90,7 @@ def test_the_likely_cause_is_named(declared, cause):
 @pytest.mark.parametrize("quirks", [{}, {"noise": 0.0}, {"output_step": 0.01}, {"lost": 0.1}])
 def test_the_integration_rule_is_read_from_the_data(rule, quirks):
     check = check_controller(record_of(PI, integration=rule, **quirks), PI)
-    assert check.integration == pytest.approx(INTEGRATION[rule], abs=0.05)
+    assert check.timing.integration == pytest.approx(INTEGRATION[rule], abs=0.05)
 
 
 @pytest.mark.parametrize("pv_step", [0.05, 0.1, 0.25])
@@ -104,14 +108,21 @@ def test_a_filter_that_the_rig_does_not_report_is_found():
     assert check.running.tf == pytest.approx(FULL.tf, rel=0.05)
 
 
+@pytest.mark.parametrize("pid", [PI, FULL], ids=["pi", "pid"])
 @pytest.mark.parametrize(
-    ("quirks", "lag"),
-    [({"output_late": 1}, 2.0), ({"output_late": -1}, -2.0), ({"smoothing": 3.0}, 3.0)],
+    ("quirks", "habits"),
+    [
+        ({"output_late": 1}, {"output_late": 1}),
+        ({"output_late": -1}, {"output_late": -1}),
+        ({"smoothing": 3.0}, {"pv_filter": 3.0}),
+        ({"smoothing": 3.0, "output_late": 1}, {"pv_filter": 3.0, "output_late": 1}),
+    ],
 )
-def test_an_output_that_trails_its_measurement_is_a_lag_and_no_mismatch(quirks, lag):
-    check = check_controller(record_of(PI, **quirks), PI)
+def test_an_output_that_trails_its_measurement_is_a_habit_and_no_mismatch(quirks, habits, pid):
+    check = check_controller(record_of(pid, **quirks), pid)
     assert check.mismatch is None
-    assert check.lag == pytest.approx(lag, rel=0.05)
+    expected = msgspec.to_builtins(ControllerLaw(**habits))
+    assert msgspec.to_builtins(check.law) == pytest.approx(expected, rel=0.05)
 
 
 def test_the_output_of_another_loop_is_a_mismatch_and_gives_no_estimate():

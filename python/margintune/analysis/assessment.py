@@ -7,6 +7,7 @@ import numpy as np
 
 from margintune._core import statistics
 from margintune.analysis.measurement import Measurement, margins_message, measure, model_message
+from margintune.law import ControllerLaw
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
 from margintune.record import Record
@@ -78,13 +79,15 @@ def assess(
     *,
     in_force: PID | None = None,
     declared_since: int = 0,
+    law: ControllerLaw | None = None,
 ) -> Assessment:
     """Slow. Raises `Unidentifiable`.
 
     `declared` ran from the sample `declared_since` on. The margins are for those gains, unless
     `in_force` names others. `time` and `setpoint` only label them.
     """
-    measurement = measure(record, declared, declared_since)
-    pid = in_force or measurement.pid
+    measurement = measure(record, declared, declared_since, law)
+    is_unknown = measurement.mismatch and not measurement.explains_output
+    pid = None if is_unknown else in_force or measurement.pid
     margins = None if pid is None else margins_message(measurement, pid, source, time, setpoint)
     return Assessment(record, source, measurement, model_message(measurement), margins)

@@ -4,14 +4,17 @@ from dataclasses import asdict
 
 import msgspec
 
+from margintune.analysis.law_errors import LawErrors, law_errors
 from margintune.analysis.validation import validated
 from margintune.errors import Refused
 from margintune.identify import identify
-from margintune.identify.controller import ControllerCheck, check_controller
+from margintune.identify.controller import check_controller
+from margintune.identify.controller.applied import as_acted, as_applied
 from margintune.identify.controller.causes import WRONG_SIGN
+from margintune.identify.controller.habits import undeclared
 from margintune.identify.estimate import Estimate
-from margintune.identify.parts import delayed
 from margintune.identify.sampling import margin_intervals
+from margintune.law import ControllerLaw, Factor
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
 from margintune.plant import Plant
@@ -28,24 +31,47 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     mismatch: str | None = None
     running: PID | None = None
     integration: float = 0.5
-    lag: float = 0.0
+    lag: float = 0.0  # only in old journals: seconds that stood for the law's filters
+    law: ControllerLaw = ControllerLaw()
+    law_errors: tuple[Factor, ...] = ()  # as in `LawErrors`
 
     @property
     def sampling(self) -> Sampling:
-        return Sampling(self.estimate.sample_time, self.integration)
+        return Sampling(self.law.period(self.estimate.sample_time), self.integration)
+
+    @property
+    def in_series(self) -> Factor:
+        """All that is in the loop besides the plant and the PID."""
+        lag = Factor(delay=self.lag + self.estimate.lag)
+        return self.law.filters(self.estimate.sample_time) * lag
 
     @property
     def plant(self) -> Plant:
         """The best model of all that is in the loop besides the PID."""
-        return self._with_lag(self.estimate.plant)
+        return self.in_series.times(self.estimate.plant)
 
     @property
     def plausible(self) -> list[Plant]:
-        return [self._with_lag(plant) for plant in self.estimate.plausible]
+        known = self.in_series
+        factors = [known, *(known * error for error in self.law_errors)]
+        # Not in turn, as every second plant may already have been widened.
+        plants = self.estimate.plausible
+        return [factors[k * len(factors) // len(plants)].times(p) for k, p in enumerate(plants)]
+
+    @property
+    def explains_output(self) -> bool:
+        """Whether some PID, declared or fitted, is known to be what closes the loop."""
+        return self.running is not None and not (self.mismatch and self.running == self.pid)
 
     def as_run(self, pid: PID) -> PID:
         """`pid`, or what really runs if `pid` is the gains that were declared."""
         return self.running if self.running and pid == self.pid else pid
+
+    def acting(self, pid: PID) -> PID:
+        """The textbook PID that stands for these gains in this controller."""
+        if self.mismatch and pid == self.pid:
+            return self.as_run(pid)
+        return self.law.acting(self.as_run(pid), self.estimate.sample_time)
 
     def check_controller_matches(self) -> None:
         """Gains cannot be written to a controller that does not run those that it declares."""
@@ -54,44 +80,50 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
                 f"No gains are offered: {self.mismatch}", reason=Reason.CONTROLLER_MISMATCH
             )
 
-    def _with_lag(self, plant: Plant) -> Plant:
-        return delayed(plant, self.lag + self.estimate.lag)
 
-
-def measure(record: Record, declared: PID | None, declared_since: int = 0) -> Measurement:
-    """Identify the plant and check the controller. Raises `Unidentifiable`.
+def measure(
+    record: Record, declared: PID | None, declared_since: int = 0, law: ControllerLaw | None = None
+) -> Measurement:
+    """Check the controller, and identify the plant from what it applied. Raises `Unidentifiable`.
 
     The whole record tells of the plant, but only the samples from `declared_since` of the gains.
     """
-    estimate = identify(record)
-    latest = record.since(declared_since)
-    controller = check_controller(latest, declared)
-    if controller.running and not (controller.mismatch and controller.running == declared):
-        sampling = Sampling(estimate.sample_time, controller.integration)
-        lag = controller.lag + estimate.lag
-        estimate = validated(estimate, latest, controller.running, sampling, lag)
-    # Integral action of the wrong sign runs away, so such gains cannot be what closed this loop.
-    if controller.running is not None and controller.running.ki * estimate.plant.sign < 0.0:
-        mismatch = controller.mismatch
-        if declared is not None and mismatch is None:
-            mismatch = (
-                f"the declared gains ({declared}) would drive this plant away from its setpoint. "
-                f"Likely cause: {WRONG_SIGN}"
-            )
-        controller = ControllerCheck(declared, declared, mismatch)
-    return Measurement(
-        estimate=estimate,
-        pid=controller.pid,
-        mismatch=controller.mismatch,
-        running=controller.running,
-        integration=controller.integration,
-        lag=controller.lag,
+    law = law or ControllerLaw()
+    record = as_acted(record, law, declared, declared_since)
+    check = check_controller(record.since(declared_since), declared, law)
+    record = as_applied(record, check.law, check.timing.step_lead)
+    found = Measurement(
+        estimate=identify(record),
+        pid=check.pid,
+        mismatch=check.mismatch,
+        running=check.running,
+        integration=check.timing.integration,
+        law=check.law,
     )
+    estimate, errors = found.estimate, LawErrors()
+    if found.pid is not None and found.explains_output:
+        pid = found.acting(found.pid)
+        latest = record.since(declared_since)
+        estimate = validated(estimate, latest, pid, found.sampling, found.in_series)
+        errors = law_errors(check, predict(found, found.pid), estimate.sample_time)
+        # Integral action of the wrong sign runs away, so such gains cannot have closed this loop.
+        if pid.ki * estimate.plant.sign < 0.0:
+            errors = LawErrors(
+                mismatch=f"the declared gains ({declared}) would drive this plant away from its "
+                f"setpoint. Likely cause: {WRONG_SIGN}"
+            )
+    warnings = (*estimate.warnings, *undeclared(check.law, law), *errors.warnings)
+    estimate = msgspec.structs.replace(estimate, warnings=warnings)
+    found = msgspec.structs.replace(found, estimate=estimate, law_errors=errors.factors)
+    if errors.mismatch is None:
+        return found
+    mismatch = (found.mismatch or errors.mismatch) if declared else None
+    return msgspec.structs.replace(found, pid=declared, running=declared, mismatch=mismatch)
 
 
 def predict(measurement: Measurement, pid: PID) -> Margins:
     """The margins of the sampled loop under `pid`, on the best model."""
-    return sampled_margins(measurement.plant, measurement.as_run(pid), measurement.sampling)
+    return sampled_margins(measurement.plant, measurement.acting(pid), measurement.sampling)
 
 
 def margins_message(
@@ -102,28 +134,22 @@ def margins_message(
     setpoint: float | None = None,
 ) -> MarginsMessage:
     """The margins of the sampled loop under `pid`, with their 95 % intervals."""
-    best, running = predict(measurement, pid), measurement.as_run(pid)
-    gains, phases = margin_intervals(best, measurement.plausible, running, measurement.sampling)
+    best, acting = predict(measurement, pid), measurement.acting(pid)
+    gains, phases = margin_intervals(best, measurement.plausible, acting, measurement.sampling)
     return MarginsMessage(
         **asdict(best),
         gain_margin_interval=gains,
         phase_margin_interval=phases,
         source=source,
         time=time,
-        pid=running if measurement.mismatch else pid,
+        pid=measurement.as_run(pid) if measurement.mismatch else pid,
         setpoint=setpoint,
     )
 
 
 def model_message(measurement: Measurement) -> ModelMessage:
-    estimate, warnings = measurement.estimate, measurement.estimate.warnings
+    estimate = measurement.estimate
     gain, frequency = ultimate(measurement.plant, measurement.sampling) or (None, None)
-    if measurement.lag:
-        order = "after" if measurement.lag > 0.0 else "before"
-        warnings += (
-            f"the output moves {abs(measurement.lag):.3g} s {order} the measurement that it "
-            "answers; the margins allow for that",
-        )
     return ModelMessage(
         num=tuple(estimate.plant.num),
         den=tuple(estimate.plant.den),
@@ -138,5 +164,5 @@ def model_message(measurement: Measurement) -> ModelMessage:
         disturbances=estimate.disturbances,
         actuator=estimate.actuator,
         time_proportioning=estimate.time_proportioning,
-        warnings=warnings,
+        warnings=estimate.warnings,
     )

@@ -13,8 +13,9 @@ from margintune.analysis.transients import Transient, transients
 from margintune.errors import Unidentifiable
 from margintune.identify import disturbances
 from margintune.identify.estimate import Estimate
-from margintune.identify.parts import delayed, widened
+from margintune.identify.parts import widened
 from margintune.identify.sampling import tail_count
+from margintune.law import Factor
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.reasons import Reason
@@ -29,19 +30,19 @@ _SAME_PERIOD = 0.1  # a share
 
 
 def validated(
-    estimate: Estimate, record: Record, pid: PID, sampling: Sampling, lag: float
+    estimate: Estimate, record: Record, pid: PID, sampling: Sampling, others: Factor
 ) -> Estimate:
     """With plausible plants that cover the ringing seen under `pid`, which ran throughout
-    `record`. `lag` is the loop's further delay. Raises `Unidentifiable` if the model cannot be
+    `record`. `others` is the rest of the loop. Raises `Unidentifiable` if the model cannot be
     true."""
-    critical = ultimate(delayed(estimate.plant, lag), sampling)
+    critical = ultimate(others.times(estimate.plant), sampling)
     if critical is None or not critical[1] or not pid.kc:
         return estimate
     period = math.tau / critical[1]
     seen = list(transients(record, period))
     if any(each.has_settled(period) for each in seen):
-        _check_stable(estimate, pid, sampling, lag)
-    errors = [pair for each in seen if (pair := _error(each, estimate, pid, sampling, lag))]
+        _check_stable(estimate, pid, sampling, others)
+    errors = [pair for each in seen if (pair := _error(each, estimate, pid, sampling, others))]
     if not errors:
         return estimate
     pole, error = max(errors, key=lambda pair: abs(pair[1]))
@@ -57,8 +58,8 @@ def validated(
     return widened(estimate, gain, delay, finding)
 
 
-def _check_stable(estimate: Estimate, pid: PID, sampling: Sampling, lag: float) -> None:
-    plants = [delayed(plant, lag) for plant in (estimate.plant, *estimate.plausible)]
+def _check_stable(estimate: Estimate, pid: PID, sampling: Sampling, others: Factor) -> None:
+    plants = [others.times(plant) for plant in (estimate.plant, *estimate.plausible)]
     if margins_of_each(plants[:1], pid, sampling)[0].stable:
         return
     stable = sum(found.stable for found in margins_of_each(plants, pid, sampling))
@@ -67,7 +68,7 @@ def _check_stable(estimate: Estimate, pid: PID, sampling: Sampling, lag: float) 
 
 
 def _error(
-    transient: Transient, estimate: Estimate, pid: PID, sampling: Sampling, lag: float
+    transient: Transient, estimate: Estimate, pid: PID, sampling: Sampling, others: Factor
 ) -> tuple[complex, complex] | None:
     """A pole s that the model lacks, and the logarithm of the factor that makes L(s) = -1."""
     pole = transient.pole()
@@ -79,7 +80,7 @@ def _error(
     ):
         return None
     slope = disturbances.slope_at(estimate.actuator, transient.output)
-    loop = slope * _open_loop(delayed(estimate.plant, lag), pid, sampling, pole)
+    loop = slope * _open_loop(others.times(estimate.plant), pid, sampling, pole)
     if not loop or not cmath.isfinite(loop):
         return None
     error = -cmath.log(-loop)

@@ -1,73 +1,101 @@
-"""What a record says about the controller: its gains, and whether the declared ones are true."""
+"""What a record says about the controller: its gains and habits, and whether the declared ones
+are true."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+import msgspec
 
 from margintune.identify.controller.causes import likely_cause
 from margintune.identify.controller.fit import (
+    NEGLIGIBLE,
     Fit,
-    fit_declared,
+    fit_both,
     fit_freely,
     passes_for,
     residual_under,
 )
+from margintune.identify.controller.habits import law_of, resets_integral, structure_of
 from margintune.identify.controller.regression import Regression
+from margintune.identify.controller.response import MeasuredResponse
 from margintune.identify.controller.signals import LARGEST_VALUE, Signals
+from margintune.identify.controller.timing import Timing, timing_of
+from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.record import Record
-
-# Gains are never blamed for less than this share of the output's movement.
-_NEGLIGIBLE = 0.03
-# How far the integration weights in use (0, ½ and 1) lie from the middle one.
-_RULE_SPREAD = 0.5
 
 
 @dataclass(frozen=True, slots=True)
 class ControllerCheck:
-    """The verdict on a controller. Where the record cannot tell, the declared gains stand."""
+    """The verdict on a controller. Where the record cannot tell, what was declared stands."""
 
     pid: PID | None  # the declared gains, else those estimated
     running: PID | None  # what really runs: `pid`, but for a mismatch or an undeclared filter
     mismatch: str | None = None  # why the output does not follow from the declared gains
-    integration: float = 0.5  # as in `Sampling`
-    lag: float = 0.0  # seconds by which the output trails the measurement that it answers
+    law: ControllerLaw = field(default_factory=ControllerLaw)
+    timing: Timing = field(default_factory=Timing)
+    response: MeasuredResponse | None = None  # against `running` and `law`
 
 
-def check_controller(record: Record, declared: PID | None) -> ControllerCheck:
-    """Fit a PID from setpoint and measurement to output, and compare it with `declared`."""
-    signals = Signals.of(record)
+def check_controller(
+    record: Record, declared: PID | None, law: ControllerLaw | None = None
+) -> ControllerCheck:
+    """Fit a PID from setpoint and measurement to output, and compare it with what is declared."""
+    law, signals = law or ControllerLaw(), Signals.of(record)
+    untested = ControllerCheck(declared, declared, law=law)
     if signals is None:
-        return ControllerCheck(declared, declared)
+        return untested
     if declared is None:
-        free = fit_freely(signals)
-        estimated = free.pid() if free else None
-        return ControllerCheck(estimated, estimated, lag=free.lag if free and estimated else 0.0)
+        free = fit_freely(signals, structure_of(law, signals.period))
+        if free is None or (estimated := free.pid()) is None:
+            return untested
+        return _with_habits(ControllerCheck(estimated, estimated, law=law), free, estimated)
     complaint = f"the output does not follow from the declared gains ({declared})"
     if max(map(abs, declared.parallel())) > LARGEST_VALUE:
-        return ControllerCheck(declared, declared, f"{complaint}, which are absurdly large")
-    fit = fit_declared(signals, declared)
+        return replace(untested, mismatch=f"{complaint}, which are absurdly large")
+    if resets_integral(record, declared):
+        law = msgspec.structs.replace(law, integral_reset=True)
+        untested = replace(untested, law=law)
+    habits, pid = structure_of(law, signals.period), law.acting(declared, signals.period)
+    fit, free = fit_both(signals, pid, habits)
     if fit is None:
-        return ControllerCheck(declared, declared)
-
-    doubtful = any(residual_under(r, declared) > _NEGLIGIBLE * r.movement for r in fit.regressions)
-    free = fit_freely(signals) if doubtful else None
-    if free and _excess(fit, declared, free) > 1.0 >= _excess(free, declared, free):
+        return untested
+    if free and _excess(fit, pid, free) > 1.0 >= _excess(free, pid, free):
         fit = free
-    elif free and _excess(fit, declared, free) > 1.0:
+    elif free and _excess(fit, pid, free) > 1.0:
         estimated = free.pid()
-        if estimated and passes_for(estimated, declared, free.period):
-            return ControllerCheck(declared, declared)
+        if estimated and passes_for(estimated, pid, free.period):
+            return _with_habits(untested, free, pid)
         acts = f", but acts like {estimated}" if estimated else ""
         cause = likely_cause(declared, estimated, free.period, lambda p: _excess(free, p, free))
         mismatch = f"{complaint}{acts}. Likely cause: {cause}"
-        lag = free.lag if estimated else 0.0
-        return ControllerCheck(declared, estimated or declared, mismatch, lag=lag)
-    if free and _is_no_pid(fit, declared, free):
+        check = ControllerCheck(declared, estimated or declared, mismatch, law)
+        return _with_habits(check, free, estimated) if estimated else check
+    if free and _is_no_pid(fit, pid, free):
         cause = "manual mode, a feedforward term, or a signal of another loop"
-        mismatch = f"{complaint}, or from any PID. Likely cause: {cause}"
-        return ControllerCheck(declared, declared, mismatch)
-    running = replace(declared, tf=fit.structure.tf) if declared.td else declared
-    return ControllerCheck(declared, running, None, _integration(fit, declared), fit.lag)
+        return replace(untested, mismatch=f"{complaint}, or from any PID. Likely cause: {cause}")
+    if not declared.td or fit.structure.tf == pid.tf:
+        return _with_habits(untested, fit, pid)
+    tf = max(fit.structure.tf - law.derivative_lag(signals.period), 0.0)
+    check = replace(untested, running=replace(declared, tf=tf))
+    return _with_habits(check, fit, replace(pid, tf=fit.structure.tf))
+
+
+def _with_habits(check: ControllerCheck, fit: Fit, pid: PID) -> ControllerCheck:
+    """`pid` is the textbook PID that explains the output in the structure of `fit`."""
+    signals = fit.regressions[0].signals
+    law = law_of(fit.structure, check.law, signals, pid)
+    timing = timing_of(fit, pid, law)
+    if timing.run_period and law.run_period is None:
+        law = law_of(
+            fit.structure,
+            msgspec.structs.replace(check.law, run_period=timing.run_period),
+            signals,
+            pid,
+        )
+    weight = 0.5 + (timing.integration - 0.5) * law.period(signals.period) / signals.period
+    response = MeasuredResponse.of(signals, fit.structure, pid, weight)
+    return replace(check, law=law, timing=timing, response=response)
 
 
 def _excess(fit: Fit, pid: PID, free: Fit) -> float:
@@ -83,7 +111,7 @@ def _excess(fit: Fit, pid: PID, free: Fit) -> float:
         # The output's own rounding favours no gains over others, so it needs less room.
         room = 1.6 if best < 0.6 * each.signals.output_resolution else 2.5
         allowed = max(room * best, 1.5 * unseen)
-        return residual_under(each, pid) / max(allowed, _NEGLIGIBLE * each.movement)
+        return residual_under(each, pid) / max(allowed, NEGLIGIBLE * each.movement)
 
     return max(map(excess, fit.regressions))
 
@@ -97,21 +125,3 @@ def _is_no_pid(fit: Fit, declared: PID, free: Fit) -> bool:
     return free.unexplained > 0.7 and all(
         residual_under(each, declared) > 3.0 * unseen for each in fit.regressions[-2:]
     )
-
-
-def _integration(fit: Fit, declared: PID) -> float:
-    """The fit assumes the trapezoid, so another rule shows as ±ki·period/2 in its P gain."""
-    per_weight = declared.ki * fit.period
-    estimates = []
-    for each in fit.regressions:
-        size = math.sqrt(max(each.products[0, 0], 0.0))
-        if per_weight * size != 0.0:
-            slack = (abs(per_weight), 0.0, 0.2 * abs(declared.kd))
-            gains = each.near((declared.kc, declared.ki, declared.kd), slack)
-            doubt = each.residual(gains) / size
-            # Noise in the measurement pulls a fitted gain towards 0, however long the record.
-            error = doubt * (math.sqrt(each.span / each.rows) + doubt / (abs(declared.kc) + doubt))
-            estimates.append((error / abs(per_weight), (gains[0] - declared.kc) / per_weight))
-    error, offset = min(estimates, default=(0.0, 0.0))
-    trusted = offset / (1.0 + (error / _RULE_SPREAD) * (error / _RULE_SPREAD))
-    return round(0.5 + min(max(trusted, -0.5), 0.5), 2) if math.isfinite(trusted) else 0.5

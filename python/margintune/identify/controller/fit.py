@@ -1,27 +1,22 @@
 """The structure and the gains that explain a controller's output best."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
-import numpy as np
-
 from margintune.identify.controller.regression import EXACT, SPANS, Gains, Regression, Structure
+from margintune.identify.controller.search import CLEARLY_BETTER, CLOSE_FIT, Misfit, search
 from margintune.identify.controller.signals import Signals
 from margintune.pid import PID
 
-# A richer structure must shrink the residual by this factor.
-_CLEARLY_BETTER = 0.5
+# Gains are never blamed for less than this share of the output's movement.
+NEGLIGIBLE = 0.03
 # Differences in kp, ki and kd that rounded gains and an uneven clock may cause.
 _ALLOWED = (0.05, 0.1, 0.2)
 # With more of the output's movement than this left over, a fit describes no PID.
 _POOR_FIT = 0.35
-# With less than this left over, a lag would only make up for the coarseness of the search.
-_CLOSE_FIT = 0.01
-
-_Misfit = Callable[[Regression], float]
 
 
 class _Gain(NamedTuple):
@@ -46,11 +41,6 @@ class Fit:
     @property
     def period(self) -> float:
         return self.regressions[0].signals.period
-
-    @property
-    def lag(self) -> float:
-        lag = self.structure.shift * self.period + self.structure.smoothing
-        return lag if abs(lag) > 0.1 * self.period else 0.0
 
     @property
     def unexplained(self) -> float:
@@ -105,13 +95,28 @@ def residual_under(regression: Regression, pid: PID, timing: float = 1.0) -> flo
     return regression.residual(regression.near((pid.kc, pid.ki, pid.kd), slack))
 
 
-def fit_declared(signals: Signals, pid: PID) -> Fit | None:
-    """The structure in which gains like `pid` explain the output best."""
-    first = Structure(pid.tf if pid.td else 0.0)
+def fit_both(signals: Signals, pid: PID, habits: Structure) -> tuple[Fit | None, Fit | None]:
+    """The fit of gains like `pid`, and if that leaves doubt, the fit of any gains.
+
+    Further habits are searched under free gains, as wrong ones would hide them or feign others.
+    """
+    fit = _fit_declared(signals, pid, habits)
+    if fit is None or all(
+        residual_under(r, pid) <= NEGLIGIBLE * r.movement for r in fit.regressions
+    ):
+        return fit, None
+    free = fit_freely(signals, habits)
+    if free and free.structure._replace(tf=0.0) != habits:
+        fit = _fit_declared(signals, pid, free.structure) or fit
+    return fit, free
+
+
+def _fit_declared(signals: Signals, pid: PID, habits: Structure) -> Fit | None:
+    first = habits._replace(tf=pid.tf if pid.td else 0.0)
     misfit = partial(residual_under, pid=pid, timing=0.0)
-    structure = _search(signals, first, misfit, pid.td > 0.0)
+    structure = search(signals, first, misfit, has_filter=pid.td > 0.0, has_habits=False)
     if structure.tf > first.tf and _only_hides_rounding(signals, pid, first, structure):
-        structure = _search(signals, first, misfit, has_filter=False)
+        structure = first
     regressions = Regression.over(signals, structure, SPANS)
     return Fit(regressions, 3) if regressions else None
 
@@ -128,22 +133,28 @@ def _only_hides_rounding(signals: Signals, pid: PID, plain: Structure, filtered:
     return residual_over_rounding(plain) < 2.0 and residual_over_rounding(filtered) > 0.2
 
 
-def fit_freely(signals: Signals) -> Fit | None:
-    """The PI that explains the output best, or a PID if that is clearly better."""
-    fits = []
-    for terms in (2, 3):
-        structure = _search(signals, Structure(), _free_misfit(terms), terms == 3)
-        regressions = Regression.over(signals, structure, SPANS)
-        if not regressions:
+def fit_freely(signals: Signals, habits: Structure) -> Fit | None:
+    """The PI that explains the output best, or a PID if that is clearly better. It has `habits`,
+    or others if those leave too much unexplained."""
+    fits: dict[int, Fit] = {}
+    for has_habits, terms in product((False, True), (2, 3)):
+        structure = search(signals, habits, _free_misfit(terms), terms == 3, has_habits)
+        if not (regressions := Regression.over(signals, structure, SPANS)):
             return None
-        fits.append(Fit(regressions, terms))
-        if terms == 2 and _free_misfit(2)(regressions[0]) <= 2.0 * EXACT * regressions[0].movement:
-            return fits[0]
-    plain, rich = (_free_misfit(fit.terms)(_judge(fit.regressions)) for fit in fits)
-    return fits[1] if rich < _CLEARLY_BETTER * plain else fits[0]
+        fits[terms] = Fit(regressions, terms)
+        first = regressions[0]
+        if (
+            _free_misfit(terms)(first)
+            <= (2.0 * EXACT if terms == 2 else CLOSE_FIT) * first.movement
+        ):
+            break
+    if 3 not in fits:
+        return fits[2]
+    plain, rich = (_free_misfit(terms)(_judge(fits[terms].regressions)) for terms in (2, 3))
+    return fits[3] if rich < CLEARLY_BETTER * plain else fits[2]
 
 
-def _free_misfit(terms: int) -> _Misfit:
+def _free_misfit(terms: int) -> Misfit:
     def misfit(regression: Regression) -> float:
         # In a closed loop the plant's inverse explains the output too, with terms of both signs.
         gains = regression.free(terms)[0]
@@ -160,47 +171,3 @@ def _free_misfit(terms: int) -> _Misfit:
 def _judge(regressions: list[Regression]) -> Regression:
     """The span by which structures are compared: short, but past the worst of the noise."""
     return regressions[:2][-1]
-
-
-def _search(signals: Signals, first: Structure, misfit: _Misfit, has_filter: bool) -> Structure:
-    """`first`, unless another filter, a shift or a smoothing is clearly better."""
-    period = signals.period
-
-    @cache
-    def cost(structure: Structure) -> float:
-        found = Regression.over(signals, structure, [4]) or Regression.over(signals, structure, [1])
-        return misfit(found[0]) if found else math.inf
-
-    def tuned(structure: Structure, time: str) -> Structure:
-        """Searches a filter's time by the octaves of its memory, 1 + time/period."""
-
-        def at(octaves: float) -> Structure:
-            seconds = period * (2.0 ** max(octaves, 0.0) - 1.0)
-            if time == "tf":
-                return structure._replace(tf=seconds)
-            return structure._replace(smoothing=seconds)
-
-        best: float = min(range(int(math.log2(len(signals.pv))) - 2), key=lambda k: cost(at(k)))
-        for step in (0.5, 0.25, 0.12, 0.06, 0.03):
-            best = min((best, best - step, best + step), key=lambda k: cost(at(k)))
-        return at(best)
-
-    def settled(structure: Structure) -> Structure:
-        other = tuned(structure, "tf") if has_filter else structure
-        return other if cost(other) < _CLEARLY_BETTER * cost(structure) else structure
-
-    start = Regression.over(signals, first, [1])
-    if not start or misfit(start[0]) <= 2.0 * EXACT * start[0].movement:
-        return first
-    best = settled(first)
-    if cost(best) <= _CLOSE_FIT * start[0].movement:
-        return best
-    shifted = min((best._replace(shift=shift) for shift in (1, -1)), key=cost)
-    # Rounding that the controller did not see is lessened by any filter, which proves no lag.
-    if cost(best) <= 0.6 * signals.rounding or np.ptp(signals.pv) < 20.0 * signals.pv_resolution:
-        return shifted if cost(shifted) < 0.1 * cost(best) else best
-    # A smoothing and the derivative's filter can stand in for each other, so both starts are tried.
-    smoothed = [settled(tuned(structure, "smoothing")) for structure in (first, best)]
-    lagging = [settled(shifted), settled(tuned(min(smoothed, key=cost), "smoothing"))]
-    other = min(lagging, key=cost)
-    return other if cost(other) < _CLEARLY_BETTER**2 * cost(best) else best

@@ -11,7 +11,9 @@ from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from margintune.identify.controller.filters import advanced, averaged, low_pass, ramped
 from margintune.identify.controller.signals import Signals
 from margintune.record import Signal
 
@@ -31,11 +33,22 @@ class Structure(NamedTuple):
 
     tf: float = 0.0
     shift: int = 0  # samples by which the output is reported late
-    smoothing: float = 0.0  # a filter on the measurement that the record does not show
+    smoothing: float = 0.0  # a filter on the output, or an unreported one on the measurement
+    average: float = 1.0  # samples; likewise
+    ramp: float = 0.0  # the setpoint's greatest speed, in units a second; 0 for none
+    setpoint_lag: float = 0.0
+    dead_band: float = 0.0  # of the error, either way
+    reset: bool = False  # changes of the setpoint are left out
 
     def kick(self, kp: float, kd: float, period: float) -> float:
         """The output's first answer to a unit jump of what the controller sees."""
         return abs(kp) + abs(kd) / (self.tf + period)
+
+    def followed(self, setpoint: Signal, period: float) -> Signal:
+        return low_pass(ramped(setpoint, self.ramp * period), self.setpoint_lag, period)
+
+    def filtered(self, signal: Signal, period: float) -> Signal:
+        return averaged(low_pass(signal, self.smoothing, period), self.average)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,9 +65,9 @@ class Regression:
     @classmethod
     def over(cls, signals: Signals, structure: Structure, spans: Sequence[int]) -> list[Self]:
         """One for each span that has enough samples away from the output's limits."""
-        terms, found = _terms(signals, structure), []
+        terms, found = terms_of(signals, structure), []
         for span in spans:
-            starts = signals.starts(span)
+            starts = usable_rows(signals, structure, span)
             if len(starts) >= _FEWEST_ROWS + 2 * span:
                 changes = terms.take(starts + span, axis=1) - terms.take(starts, axis=1)
                 rows, products = _trimmed_products(changes, signals.rounding)
@@ -76,7 +89,7 @@ class Regression:
         """The residual that these gains would leave if the controller saw other noise."""
         (kp, ki, kd), period = gains, self.signals.period
         quick = self.structure.kick(kp, kd, period)
-        quick *= period / (period + self.structure.smoothing)
+        quick *= period / (period + self.structure.smoothing) / self.structure.average
         slow = ki * period * math.sqrt(self.span)
         return self.signals.pv_noise * math.hypot(math.sqrt(2.0) * quick, slow)
 
@@ -97,46 +110,37 @@ class Regression:
         return [float(gain) for gain in offsets[costs.argmin()] + centre]
 
 
-def _terms(signals: Signals, structure: Structure) -> Signal:
+def usable_rows(signals: Signals, structure: Structure, span: int) -> NDArray[np.intp]:
+    """The samples from which the controller was linear for `span` steps."""
+    marks = np.zeros(len(signals.pv), bool)
+    if structure.reset:
+        marks[1:] |= np.diff(signals.setpoint) != 0.0
+    # An average remembers a limit for its whole length.
+    return signals.starts(span, marks, math.ceil(structure.average) - 1)
+
+
+def terms_of(signals: Signals, structure: Structure) -> Signal:
     """Rows: the P, I and D terms, the output, and the terms of the setpoint."""
-    setpoint, period = signals.setpoint, signals.period
-    pv = _low_pass(signals.pv, structure.smoothing, period)
+    period = signals.period
+    setpoint = structure.followed(signals.setpoint, period)
+    pv, late = (structure.filtered(signal, period) for signal in (signals.pv, setpoint))
     error = setpoint - pv
 
     def derivative(signal: Signal) -> Signal:
-        return _low_pass(signal - _advanced(signal, -1), structure.tf, period) / period
+        return low_pass(signal - advanced(signal, -1), structure.tf, period) / period
 
-    return np.array(
-        [
-            -pv,
-            period * (np.cumsum(error) - error / 2.0),
-            -derivative(pv),
-            _advanced(signals.output, structure.shift),
-            setpoint,
-            _advanced(setpoint, 1),
-            _advanced(setpoint, -1),
-            derivative(setpoint),
-            _low_pass(setpoint, structure.smoothing, period),
-        ]
-    )
-
-
-def _advanced(signal: Signal, samples: int) -> Signal:
-    return signal.take(np.arange(samples, len(signal) + samples), mode="clip")
-
-
-def _low_pass(signal: Signal, time: float, period: float) -> Signal:
-    """1/(1 + time·s) by a backward difference, from rest at the first value."""
-    if time == 0.0:
-        return signal
-    decay, reach = time / (time + period), 1
-    result: Signal = (signal - signal[0]) * (1.0 - decay)
-    # Each pass doubles the number of past samples that the sum holds.
-    while decay > 1e-9 and reach < len(result):
-        result[reach:] += decay * result[:-reach]
-        decay, reach = decay * decay, 2 * reach
-    result += signal[0]
-    return result
+    rows = [-pv, period * (np.cumsum(error) - error / 2.0), -derivative(pv)]
+    rows += [advanced(signals.output, structure.shift), setpoint]
+    rows += [advanced(setpoint, 1), advanced(setpoint, -1), derivative(setpoint), late]
+    if structure.average > 1.0 or structure.smoothing:
+        rows += [np.cumsum(setpoint - late), derivative(late)]
+    if structure.dead_band:
+        # Within the band each term may have another gain, and beyond it an offset.
+        inside = np.abs(setpoint - signals.pv) < structure.dead_band
+        within, beyond = inside * (setpoint - signals.pv), ~inside * np.sign(setpoint - signals.pv)
+        changes = [within, beyond, np.cumsum(within), np.cumsum(beyond), inside * rows[2]]
+        rows += [structure.filtered(change, period) for change in changes]
+    return np.array(rows)
 
 
 def _damped(products: Signal) -> Signal:

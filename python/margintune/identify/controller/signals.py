@@ -76,9 +76,13 @@ class Signals:
             rounding=max(output_resolution, rough_gain * pv_resolution),
         )
 
-    def starts(self, span: int) -> NDArray[np.intp]:
-        """The samples from which `span` steps, and one more on either side, have no break."""
-        whole = self.breaks[: -span - 2] == self.breaks[span + 2 :]
+    def starts(self, span: int, marks: NDArray[np.bool_], memory: int) -> NDArray[np.intp]:
+        """The samples from which `span` steps, and one more on either side, have no break and none
+        of `marks`. Nor have the `memory` samples before them."""
+        breaks = self.breaks + np.cumsum(marks)
+        earlier = breaks.take(np.arange(len(breaks)) - memory, mode="clip")
+        whole = earlier[: -span - 2] == breaks[span + 2 :]
+        whole[:memory] = False
         found = np.flatnonzero(whole & self.measured[1 : -span - 1] & self.measured[span + 1 : -1])
         return found + 1
 

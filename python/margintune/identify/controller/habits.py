@@ -1,0 +1,114 @@
+"""Between a `ControllerLaw` and the structure that is fitted, and the habits in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec.structs import replace
+
+from margintune.identify.controller.filters import low_pass
+from margintune.identify.controller.regression import Structure, terms_of, usable_rows
+from margintune.identify.controller.signals import Signals
+from margintune.law import ControllerLaw
+from margintune.pid import PID
+from margintune.record import Record
+
+_RESET_SAMPLES, _RESET_WITHIN = 3, 12  # that show no integral in a row, so soon after a step
+_LEFT_OF_INTEGRAL = 0.2  # a share
+_BEYOND_KICK = 1.5  # a setpoint weight can take the whole proportional kick away, and no more
+_BEYOND_NOISE = 8.0  # times the output's usual change
+
+RESETS_INTEGRAL = (
+    "the controller zeroes its integral at each change of the setpoint, so that every step of a "
+    "test throws the output"
+)
+
+
+def structure_of(law: ControllerLaw, period: float) -> Structure:
+    """The law as it looks from samples `period` apart, but for the derivative's filter."""
+    runs = law.output_average + law.pv_average - 2.0
+    return Structure(
+        shift=law.output_late,
+        smoothing=law.output_filter + law.pv_filter,
+        average=1.0 + runs * law.period(period) / period,
+        ramp=law.setpoint_ramp or 0.0,
+        setpoint_lag=law.setpoint_filter,
+        dead_band=law.dead_band,
+        reset=law.integral_reset,
+    )
+
+
+def law_of(found: Structure, declared: ControllerLaw, signals: Signals, pid: PID) -> ControllerLaw:
+    """`declared`, but for what was found to be otherwise."""
+    period, expected = signals.period, structure_of(declared, signals.period)
+    law = replace(
+        declared,
+        output_late=found.shift,
+        setpoint_ramp=found.ramp or None,
+        setpoint_filter=found.setpoint_lag,
+        dead_band=found.dead_band,
+    )
+    if (found.average, found.smoothing) == (expected.average, expected.smoothing):
+        return law
+    count = 1.0 + (found.average - 1.0) * period / declared.period(period)
+    if _filters_setpoint_too(found, signals, pid):
+        law = replace(law, output_average=count, output_filter=found.smoothing)
+        return replace(law, pv_average=1.0, pv_filter=0.0)
+    law = replace(law, pv_average=count, pv_filter=found.smoothing)
+    return replace(law, output_average=1.0, output_filter=0.0)
+
+
+def _filters_setpoint_too(structure: Structure, signals: Signals, pid: PID) -> bool:
+    """Only a filter on the output also delays the setpoint. The margins are the same."""
+    terms = np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
+    left = terms[3] - np.array([pid.kc, pid.ki, pid.kd]) @ terms[:3]
+    plain, filtered = np.linalg.lstsq(terms[[4, 8]].T, left, rcond=None)[0]
+    return bool(abs(filtered) > abs(plain))
+
+
+def undeclared(law: ControllerLaw, declared: ControllerLaw) -> Iterator[str]:
+    """A sentence for each habit that the record shows, with the key that declares it."""
+    late = "after" if law.output_late > 0 else "before"
+    phrases = {
+        "output_late": f"reports its output {abs(law.output_late)} sample {late} the measurement",
+        "output_average": f"averages its output over {law.output_average:.3g} runs",
+        "output_filter": f"filters its output over {law.output_filter:.3g} s",
+        "pv_average": f"averages its measurement over {law.pv_average:.3g} runs",
+        "pv_filter": f"filters its measurement over {law.pv_filter:.3g} s",
+        "setpoint_ramp": f"ramps its setpoint by {law.setpoint_ramp or 0.0:.3g} a second",
+        "setpoint_filter": f"filters its setpoint over {law.setpoint_filter:.3g} s",
+        "dead_band": f"has a dead band of {law.dead_band:.3g}, and the margins hold outside it",
+        "integral_reset": "zeroes its integral at each change of the setpoint",
+        "run_period": "runs more often than it reports",
+    }
+    for key, phrase in phrases.items():
+        if (value := getattr(law, key)) == getattr(declared, key):
+            continue
+        if value == getattr(ControllerLaw(), key):
+            yield f"The record does not show the declared form.{key}, so it is not allowed for."
+        else:
+            yield f"The controller {phrase}. The model allows for that (form.{key})."
+
+
+def resets_integral(record: Record, pid: PID) -> bool:
+    """Whether the output was left with nothing but its P and D terms by a step of the setpoint."""
+    if record.setpoint is None or not pid.ti or len(record) <= 2 * _RESET_SAMPLES:
+        return False
+    setpoint, pv, output = record.setpoint, record.pv, record.output
+    period = float(np.median(np.diff(record.time)))
+    slope = low_pass(np.diff(pv, prepend=pv[0]), pid.tf, period) / period
+    integral = output - pid.kc * (setpoint - pv) + pid.kd * slope
+    is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
+    noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral))))
+    verdicts = []
+    for step in np.flatnonzero(np.diff(setpoint)) + 1:
+        before = float(np.median(integral[max(step - _RESET_SAMPLES, 0) : step]))
+        kick, after = (
+            pid.kc * (setpoint[step] - setpoint[step - 1]),
+            slice(step, step + _RESET_WITHIN),
+        )
+        least = noise + (_BEYOND_KICK * abs(kick) if kick * before > 0.0 else 0.0)
+        if abs(before) > least and is_free[after].sum() > _RESET_SAMPLES:
+            gone = is_free[after] & (np.abs(integral[after]) < _LEFT_OF_INTEGRAL * abs(before))
+            in_a_row = np.convolve(gone, np.ones(_RESET_SAMPLES), "valid")
+            verdicts.append(in_a_row.max() == _RESET_SAMPLES and abs(before) > abs(kick) / 2.0)
+    return bool(verdicts) and 2 * sum(verdicts) > len(verdicts)
