@@ -138,6 +138,7 @@ class Reason(enum.StrEnum):
         "gains_scheduled",
         "The schedule has written the gains of another operating point",
     )
+    GAINS_REWRITTEN = "gains_rewritten", "Gains that a restart of the rig had lost are back"
     SCHEDULE_FULL = "schedule_full", "The schedule has dropped its oldest point for a new one"
     GAINS_ESTIMATED = (
         "gains_estimated",
@@ -160,6 +161,7 @@ class Reason(enum.StrEnum):
     SATURATED = "saturated", "The output is at a limit most of the time"
     ACTUATOR_CHATTER = "actuator_chatter", "Noise works the actuator hard"
     STALE_DATA = "stale_data", "Samples have stopped"
+    GAINS_LOST = "gains_lost", "Kept gains have gone after a restart of the rig"
 
     # The library
     INVALID_INPUT = "invalid_input", "An argument, a setting or a file is wrong"

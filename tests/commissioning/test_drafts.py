@@ -80,6 +80,7 @@ def test_tasmota():
     name, loop, sample = replay([("tele/oven/SENSOR", payload | {"TempUnit": "F"})])
     assert (name, loop.setpoint_topic) == ("oven", "cmnd/oven/PidSp")
     assert loop.commands.pb.topic == "cmnd/oven/PidPb"
+    assert (loop.signals.pv.path, loop.signals.uptime.topic) == ("PID.PidPv", "tele/oven/STATE")
     assert (sample.sp, sample.pv, sample.out) == pytest.approx((25, 24, 0.4))
     assert (sample.gains.kc, sample.gains.tf, sample.manual) == (pytest.approx(0.2), 2, True)
 
@@ -93,6 +94,16 @@ def test_esphome_beside_another_device():
     assert loop.setpoint_topic == "bath/climate/pid/target_temperature/command"
     assert (sample.sp, sample.pv, sample.out, sample.gains) == (25, 24, 30, PID(50, 50))
     assert sample.manual
+
+
+def test_esphome_gains_are_read_from_sensors_and_written_to_numbers():
+    states = {"number/kp": 9, "number/ki": 9, "sensor/kp": 0.5, "sensor/ki": 0.01}
+    states |= {"climate/pid/target_temperature": 25, "sensor/uptime": 0}
+    states |= {"sensor/temperature": 24, "sensor/pid_result": 30}
+    _, loop, sample = replay([(f"bath/{entity}/state", value) for entity, value in states.items()])
+    assert sample.gains == PID(50, 50)
+    assert loop.commands.ki.topic == "bath/number/ki/command"
+    assert loop.signals.uptime.topic == "bath/sensor/uptime/state"
 
 
 def test_what_cannot_be_guessed_is_left_to_fill_in_beside_what_was_heard():

@@ -49,7 +49,7 @@ def test_each_example_is_a_valid_configuration(block):
 
 def test_each_form_is_valid():
     forms = re.findall(r"^\| [^`]* \| `(\{.*?\})`", CONNECTING, re.MULTILINE)
-    assert len({loop_config(f'data_topic = "d"\nform = {form}').form for form in forms}) == 4
+    assert len({loop_config(f'data_topic = "d"\nform = {form}').form for form in forms}) == 5
 
 
 def test_init_suggests_what_the_walk_through_shows():

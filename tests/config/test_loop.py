@@ -3,6 +3,7 @@ from dataclasses import astuple
 
 import pytest
 
+from margintune.config import loads
 from margintune.errors import InvalidInput
 from tests.support.mapping import loop_config
 
@@ -16,6 +17,17 @@ def test_gains_may_be_declared_in_the_form_of_the_rig():
         form = {{ preset = "klipper", full_output = 100, filter_time = 2 }}
         rig_gains = {{ kp = 76.5, ki = 1.9125, kd = 153 }}""")
     assert astuple(loop.gains) == pytest.approx((30, 40, 2, 2))
+
+
+def test_loops_share_a_save_command_only_if_they_are_never_tested_together():
+    def printer(extra):
+        save = 'commands = { save_topic = "gcode", save_payload = "M500" }'
+        loops = (f'[loops.{name}]\ndata_topic = "{name}"\n{extra}\n{save}\n' for name in "ab")
+        return loads('gateway = "lab"\n' + "".join(loops))
+
+    assert printer('group = "printer"').loops["b"].saves_gains
+    with pytest.raises(InvalidInput, match="write to the same place"):
+        printer("")
 
 
 def test_a_key_replaces_that_of_the_preset_even_with_its_default_value():
@@ -52,6 +64,12 @@ def test_a_key_replaces_that_of_the_preset_even_with_its_default_value():
             GAINS + 'signals = { kc = {}, td = {} }\ncommands.gains_template = "$kc"',
             "must write td",
         ),
+        (DATA + 'commands.save_payload = "M500"', "save_payload needs save_topic"),
+        (DATA + 'commands.save_topic = "a/#"', "loops.x.commands.save_topic"),
+        (DATA + 'group = "a"\ncommands.save_topic = "d"', "is also a topic that is read"),
+        (DATA + "rewrite_lost_gains = true", 'needs authority = "tune"'),
+        (DATA + 'form.reciprocal = ["ki"]', 'reciprocal needs kind = "parallel"'),
+        (NODE + 'commands.save_topic = "a"', "save_topic has no use with sparkplug"),
         (NODE + DATA, "data_topic has no use with sparkplug"),
         (NODE + 'authority = "tune"\namplitude = 1', "signals for the gains are needed"),
         (NODE.replace('"n"', '"a/b"'), "loops.x.sparkplug.node is one level"),

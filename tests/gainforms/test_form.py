@@ -13,6 +13,7 @@ FORMS = [
     GainForm(kind="series", time_unit="min", filter_ratio=0.1, span=250.0),
     GainForm(kind="parallel", time_unit="sample", sample_time=0.1, output_scale=2.0),
     GainForm(kind="parallel", filter_time=0.5, error_scale=1.8),
+    GainForm(kind="parallel", reciprocal=("ki", "kd"), output_scale=255.0, time_unit="min"),
     GainForm(kind="band", full_output=100.0, span=400.0, filter_ratio=0.2),
 ]
 
@@ -33,6 +34,11 @@ def response(pid, s):
             GainForm(kind="parallel", time_unit="sample", sample_time=0.1, output_scale=2),
             {"kp": 0.6, "ki": 0.0015, "kd": 12},
             lambda s: (0.6 + 0.0015 / (0.1 * s) + 12 * 0.1 * s) / 2,
+        ),
+        (
+            GainForm(kind="parallel", reciprocal=("ki",), output_scale=255),
+            {"kp": 10, "ki": 20},
+            lambda s: (10 + 1 / (20 * s)) / 255,
         ),
         (  # a band of 5 % of 400 K moves the output by 100
             GainForm(kind="band", span=400, full_output=100, action="direct"),
@@ -98,6 +104,7 @@ def test_gains_that_a_form_cannot_hold_are_refused(form, pid, cause):
         {"span": 100, "error_scale": 2},
         {"filter_time": 1, "filter_ratio": 0.1},
         {"repeats": True, "kind": "parallel"},
+        {"reciprocal": ("ki",)},
         {"decimals": -1},
     ],
 )

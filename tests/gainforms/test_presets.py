@@ -56,9 +56,21 @@ def test_a_log_in_percent_is_not_taken_for_fractions():
 def test_a_cooler_gets_the_reverse_switch_or_a_refusal():
     gains = paste("arduino", PID(-0.3, 40))
     assert gains.values["kp"] == 76.5
-    assert "REVERSE" in gains.notes[-1]
+    assert "(REVERSE) before SetTunings" in gains.notes[-1]
     with pytest.raises(Refused, match="negative"):
         paste("tasmota", PID(-0.3, 40))
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"), [("marlin", "M500"), ("tasmota", "PID_PROPBAND"), ("esphome", "YAML")]
+)
+def test_a_device_that_forgets_gains_is_named_with_its_remedy(name, remedy):
+    assert any("lost at a restart" in note and remedy in note for note in paste(name, C0).notes)
+    assert preset_form(name).volatile
+
+
+def test_a_plain_form_says_nothing_of_restarts():
+    assert paste("parallel", C0).notes == []
 
 
 def test_tasmota_is_never_given_an_integral_time_of_zero():

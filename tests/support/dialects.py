@@ -121,21 +121,18 @@ output_limits = [0.0, 1.0]
 
 
 class EsphomeRig(Rig):
-    """Bare retained numbers, a topic each. Settings are published only when they change.
+    """Bare retained numbers, a topic each, as examples/esphome.yaml publishes them.
 
-    The time of arrival cannot serve a rig that is faster than real time, so it adds its uptime.
+    The time of arrival cannot serve a rig that is faster than real time, so its uptime does.
     """
 
     name, commands = "bath", ("bath/+/+/command", "bath/+/+/+/command")
-    config = example_loop("esphome").replace(
-        "\nkp = ", '\ntime = { topic = "bath/sensor/uptime/state" }\nkp = ', 1
-    )
+    config = example_loop("esphome").replace("\nuptime = ", "\ntime = ")
 
     def connect(self, stack):
         super().connect(stack)
         self.numbers = {"kp": self.pid.kc, "ki": self.pid.ki, "kd": 0.0}
-        for name, value in self.numbers.items():
-            self.state(f"number/{name}", f"{value:f}")
+        self.saved = None
         self.state("climate/pid/target_temperature", f"{self.setpoint:.1f}")
         self.state("climate/pid/mode", "heat")
 
@@ -145,10 +142,16 @@ class EsphomeRig(Rig):
     def report(self, t, pv, out):
         self.state("sensor/temperature", f"{pv:.2f}")
         self.state("sensor/pid_result", f"{100 * out:.1f}")
+        for name, value in self.numbers.items():
+            self.state(f"sensor/{name}", f"{value:.10f}")
         self.state("sensor/uptime", f"{t:.0f}")
 
     def obey(self, message):
-        entity, value = message.topic[len("bath/") : -len("/command")], float(message.payload)
+        entity = message.topic[len("bath/") : -len("/command")]
+        if (entity, message.payload) == ("button/save_gains", b"PRESS"):
+            self.saved = (self.setpoint, self.pid)
+            return
+        value = float(message.payload)
         if entity.endswith("target_temperature"):
             self.setpoint = value
             self.state(entity, f"{value:.1f}")
@@ -159,19 +162,26 @@ class EsphomeRig(Rig):
 
 
 class TasmotaRig(Rig):
-    """Nested JSON in °F with two decimals, a clock without a zone, and a proportional band."""
+    """Nested JSON in °F with two decimals, a clock without a zone, and a proportional band.
+
+    A report is built before the PID gets the new reading, so its PID block is one reading behind.
+    """
 
     name, commands, config = "oven", ("cmnd/oven/+",), example_loop("tasmota")
 
+    _block = None
+
     def report(self, t, pv, out):
         pid = {"PidSp": self.setpoint * 1.8 + 32, "PidPb": 1.8 / self.pid.kc, "PidTi": self.pid.ti}
-        pid |= {"PidTd": self.pid.td, "PidAuto": 1, "PidPower": out}
+        pid |= {"PidTd": self.pid.td, "PidAuto": 1, "PidPower": out, "PidPv": pv * 1.8 + 32}
+        pid, self._block = self._block or pid, pid
         payload = {
             "Time": (datetime(2026, 1, 2, 23, 55) + timedelta(seconds=t)).isoformat(),
             "DS18B20-1": {"Id": "01144A0CB2AA", "Temperature": round(pv * 1.8 + 32, 2)},
             "PID": {key: round(value, 2) for key, value in pid.items()},
             "TempUnit": "F",
         }
+        self.send("tele/oven/STATE", json.dumps({"Time": payload["Time"], "UptimeSec": round(t)}))
         self.send("tele/oven/SENSOR", json.dumps(payload))
 
     def obey(self, message):

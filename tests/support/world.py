@@ -51,6 +51,8 @@ def _on_grid(value, step, rounding=round):
 class World:
     """The rig starts at rest. One sample takes `pace` seconds of the service's real time."""
 
+    SETTINGS = LoopSettings
+
     def __init__(
         self,
         plant=P0,
@@ -69,7 +71,7 @@ class World:
         **settings,
     ):
         defaults = {"authority": "tune", "amplitude": 1.0, "output_limits": limits}
-        self.settings = LoopSettings(**defaults | settings)
+        self.settings = self.SETTINGS(**defaults | settings)
         self.random = random.Random(seed)
         self.h, self.pace, self.name = h, pace, name
         self.interlock = interlock or Interlock()
@@ -86,6 +88,8 @@ class World:
         self.path = None  # see `shape_setpoint`
         self.clock = self.wall_clock = 0.0  # offsets
         self.plant_gain, self._bias = 1.0, 0.0
+        self.stored = pid  # the gains that the rig starts with
+        self.booted = 0.0  # on the clock of `trace`
 
         # Each gives the delays, in samples, of a message's copies: none if it is lost.
         self.uplink = lambda sample: [0]
@@ -151,6 +155,16 @@ class World:
     def kill(self, *, will_fires=True):
         self.loop = None
         self._drop_will(will_fires)
+
+    def reboot(self, samples=20, *, clock_restarts=True):
+        """The rig is silent for a while, and comes back with the gains that it has stored."""
+        uplink, self.uplink = self.uplink, lambda sample: []
+        self.run(samples)
+        self.controller.retune(self.stored)
+        self.uplink, self.booted = uplink, self.count * self.h
+        if clock_restarts:
+            self.clock = -self.booted
+        return self
 
     def set_link(self, up, *, will_fires=False):
         self.link_up = up
@@ -260,6 +274,8 @@ class World:
                 self._command(action, lambda: self.take_setpoint(value))
             case actions.WriteGains(_, pid):
                 self._command(action, lambda: self.take_gains(pid))
+            case actions.SaveGains():
+                self._command(action, lambda: setattr(self, "stored", self.pid))
             case actions.ArmWill(setpoint):
                 self.will = setpoint
                 self._answer(events.WillArmed() if self.link_up else events.WillLost("no broker"))

@@ -24,6 +24,7 @@ def retune(rigs, broker, folder):
             wait_for_state(client, "idle", loop=rig.name)
         ids = [send_request(client, "retune", loop=rig.name) for rig in rigs]
         responses = [final_response(client, id) for id in ids]
+        wait_until(lambda: all(getattr(rig, "saved", True) for rig in rigs))
         wait_until(lambda: all(rig.setpoint == pytest.approx(30.0, abs=1e-9) for rig in rigs))
     return responses, client
 
@@ -43,6 +44,8 @@ def test_every_kind_of_payload_ends_with_the_same_gains(tmp_path):
         assert rig.pid.ki > 1.5 * SLUGGISH.ki
         assert truth.gain_margin > 2.9
         assert truth.phase_margin > 48.5
+    assert rigs[1].saved == (30.0, rigs[1].pid)
+    assert "forgets these gains" in responses[2]["message"]
     assert rigs[-1].rebirths >= 1  # the service came after the node's birth
 
 

@@ -88,7 +88,7 @@ def _draft(survey: Survey, values: Values) -> Draft:
     if chosen.get("out", main).path == ("PID", "PidPower"):
         _tasmota(draft, values, main)
     elif main.path is None and main.topic.endswith("/state"):
-        _esphome(draft, chosen)
+        _esphome(draft, values, chosen)
     else:
         _plain(draft, main)
     for name in ("pv", "out"):
@@ -151,6 +151,8 @@ def _plain(draft: Draft, main: Source) -> None:
 
 def _tasmota(draft: Draft, values: Values, main: Source) -> None:
     signals = draft.tables["signals"]
+    if main.path != ("PID", "PidPv"):
+        draft.notes.append("pv should be PID.PidPv: the thermometer's is a report ahead of the PID")
     if values.get(Source(main.topic, ("TempUnit",))) == "F":
         signals["sp"]["unit"] = signals["pv"]["unit"] = "F"
     if Source(main.topic, ("PID", "PidAuto")) in values:
@@ -161,6 +163,7 @@ def _tasmota(draft: Draft, values: Values, main: Source) -> None:
         draft.tables["form"] = form | {"filter_ratio": 1.0 / factor if factor > 0.01 else 0.0}
     draft.keys["output_limits"] = [0.0, 1.0]
     levels = main.topic.split("/")[:-1]
+    signals["uptime"] = {"topic": "/".join([*levels, "STATE"]), "path": "UptimeSec"}
     if "tele" in levels:
         base = "/".join("cmnd" if level == "tele" else level for level in levels)
         draft.keys["setpoint_topic"] = f"{base}/PidSp"
@@ -168,22 +171,35 @@ def _tasmota(draft: Draft, values: Values, main: Source) -> None:
         draft.tables["commands"] = {"setpoint_decimals": 2, **gains}
 
 
-def _esphome(draft: Draft, chosen: Mapping[str, Source]) -> None:
-    def command_topic(name: str) -> str:
-        return chosen[name].topic.removesuffix("state") + "command"
+def _esphome(draft: Draft, values: Values, chosen: Mapping[str, Source]) -> None:
+    def command_topic(source: Source) -> str:
+        return source.topic.removesuffix("state") + "command"
 
+    def twin(name: str, platform: str) -> Source | None:
+        source = Source(re.sub("/(number|sensor)/", f"/{platform}/", chosen[name].topic))
+        return source if source in values and f"/{platform}/" in source.topic else None
+
+    signals = draft.tables["signals"]
     if "kp" in chosen or "/climate/" in chosen.get("sp", Source("")).topic:
         draft.tables["form"] = {"preset": "esphome", "full_output": 100.0}
-        draft.notes.append("full_output = 100 is for the sensor type RESULT, which is in percent")
+        draft.notes.append("full_output = 100 is for a pid sensor, which is in percent")
     gains = [name for name in chosen if name not in LOOP_SIGNALS]
+    # A sensor shows the gain in force. A number shows what it was given, to six decimals.
+    signals |= {name: {"topic": read.topic} for name in gains if (read := twin(name, "sensor"))}
+    numbers = {name: source for name in gains if (source := twin(name, "number"))}
     if "sp" in chosen:
-        draft.keys["setpoint_topic"] = command_topic("sp")
+        draft.keys["setpoint_topic"] = command_topic(chosen["sp"])
         draft.tables["commands"] = {"setpoint_decimals": 1}
         mode = Source(chosen["sp"].topic.replace("/target_temperature/", "/mode/"))
         if draft.unused.pop(mode, None):
-            draft.tables["signals"]["mode"] = {"topic": mode.topic, "auto": _ESPHOME_MODES}
-    if "sp" in chosen and gains and all("/number/" in chosen[name].topic for name in gains):
-        draft.tables["commands"] |= {name: {"topic": command_topic(name)} for name in gains}
+            signals["mode"] = {"topic": mode.topic, "auto": _ESPHOME_MODES}
+        uptime = Source(chosen["sp"].topic.partition("/climate/")[0] + "/sensor/uptime/state")
+        if draft.unused.pop(uptime, None) is not None:
+            signals["uptime"] = {"topic": uptime.topic}
+    if "sp" in chosen and gains and len(numbers) == len(gains):
+        draft.tables["commands"] |= {
+            name: {"topic": command_topic(source)} for name, source in numbers.items()
+        }
     else:
         draft.notes.append("To write gains, give each a number component and a topic in commands")
 

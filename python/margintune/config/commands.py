@@ -28,13 +28,15 @@ class GainCommand(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
 
 class Commands(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The `commands` table: the payloads that set the rig's setpoint and gains."""
+    """The `commands` table: the payloads that set the rig's setpoint and gains, and save them."""
 
     setpoint_template: str = "$value"
     setpoint_decimals: int | None = None
     setpoint_step: float | None = None
     setpoint_metric: str | None = None
     gains_template: str | None = None
+    save_topic: str | None = None
+    save_payload: str = ""  # sent as it stands
     kc: GainCommand | None = None
     kp: GainCommand | None = None
     pb: GainCommand | None = None
@@ -47,6 +49,9 @@ class Commands(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     def __post_init__(self) -> None:
         self.setpoint()
         self.all_gains()
+        check_topic("save_topic", self.save_topic)
+        if self.save_payload and self.save_topic is None:
+            raise InvalidInput("save_payload needs save_topic")
         decimals = self.setpoint_decimals
         if decimals is not None and not 0 <= decimals <= 12:
             raise InvalidInput(f"setpoint_decimals must be from 0 to 12, not {decimals}")

@@ -14,6 +14,8 @@ from margintune.pid import PID
 from margintune.reasons import Reason
 from margintune.tuning import check_method
 
+_ESPHOME_NUMBER_DECIMALS = 6  # it prints a `number` with %f
+
 
 class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A loop's settings, with the topics and forms of its rig."""
@@ -44,6 +46,10 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
         degrees = self.signals.sp.degrees_per_kelvin
         if degrees != 1.0 and form.span is None and form.error_scale is None:
             form = replace(form, error_scale=degrees)
+        ki = self.signals.ki
+        is_number = ki is not None and ki.scale == 1.0 and "/number/" in (ki.topic or "")
+        if form.preset == "esphome" and is_number and form.decimals is None:
+            form = replace(form, decimals=_ESPHOME_NUMBER_DECIMALS)
         written = self.written_gains()
         if written and "tf" in form.names and "tf" not in written:
             form = replace(form, filter_time=0.0)
@@ -53,7 +59,23 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
     def is_ideal(self) -> bool:
         """The rig's gains are those of `PID`, with no conversion or rounding."""
         form = replace(self.rig_form, derivative_on=None, setpoint_weight=None, preset=None)
-        return form == FormTable()
+        return form == FormTable(volatile=form.volatile)
+
+    @property
+    def hold_limit(self) -> float | None:
+        return None if self.hold is None else self.hold.limit
+
+    @property
+    def reports_uptime(self) -> bool:
+        return self.signals.uptime is not None
+
+    @property
+    def forgets_gains(self) -> bool:
+        return self.form.volatile
+
+    @property
+    def saves_gains(self) -> bool:
+        return self.commands.save_topic is not None
 
     @property
     def setpoint_step(self) -> float:
@@ -131,7 +153,13 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
         }
         for name, each in commands.each_gain().items():
             found[f"commands.{name}"] = (each.topic, each.template)
-        return {key: (topic, shape) for key, (topic, shape) in found.items() if topic}
+        # Loops may share a save only in a group: it would store another's gains on trial.
+        own_save = self.save_destination() if self.group is None else {}
+        return {key: (topic, shape) for key, (topic, shape) in found.items() if topic} | own_save
+
+    def save_destination(self) -> dict[str, tuple[str, str | None]]:
+        topic, payload = self.commands.save_topic, self.commands.save_payload
+        return {} if topic is None else {"commands.save_topic": (topic, payload)}
 
     def _complete(self, name: str, place: Place) -> Place:
         if self.sparkplug is not None:

@@ -113,6 +113,7 @@ class Signals(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     out: Number = msgspec.field(default_factory=Number)
     time: Time | None = None
     mode: Mode | None = None
+    uptime: Number | None = None  # seconds since the rig started
     kc: Number | None = None
     kp: Number | None = None
     pb: Number | None = None
@@ -133,7 +134,7 @@ class Signals(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InvalidInput("sp and pv need a unit both, or neither")
 
     def listed(self) -> dict[str, Place]:
-        names = (*LOOP_SIGNALS, "time", "mode", *GAIN_NAMES)
+        names = (*LOOP_SIGNALS, "time", "mode", "uptime", *GAIN_NAMES)
         return {name: place for name in names if (place := getattr(self, name)) is not None}
 
 

@@ -49,7 +49,7 @@ def _check_topics(loop: "LoopConfig") -> None:
 
 def _check_destinations(loop: "LoopConfig", heard: set[str | None]) -> None:
     seen: dict[object, str] = {}
-    for key, destination in loop.destinations().items():
+    for key, destination in (loop.destinations() | loop.save_destination()).items():
         if destination[0] in heard:
             raise InvalidInput(
                 f"{key} is also a topic that is read: "
@@ -68,6 +68,7 @@ def _check_metrics(loop: "LoopConfig") -> None:
         "signals.time": signals.time,
         "signals.batch": signals.batch,
         "commands.gains_template": commands.gains_template,
+        "commands.save_topic": commands.save_topic,
         "commands.setpoint_template": commands.setpoint_template != "$value",
     }
     for name, place in signals.listed().items():

@@ -32,6 +32,7 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     time_unit: Literal["s", "min", "sample"] = "s"
     sample_time: float | None = None  # seconds
     repeats: bool = False  # ti is held as its inverse, repeats per time unit
+    reciprocal: tuple[Literal["kp", "ki", "kd"], ...] = ()  # parallel gains held as 1/gain
     full_output: float = 1.0  # the value of `out` at full drive
     output_scale: float | None = None  # the controller's own number for full drive
     error_scale: float | None = None  # the controller's error for one unit of pv
@@ -44,6 +45,7 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     signed: bool = True  # it accepts negative gains
     integral_off: bool = True  # an integral value of 0 means no integral
     decimals: int | None = None  # how many it keeps or reports
+    volatile: bool = False  # it forgets written gains when it restarts, unless they are saved
 
     def __post_init__(self) -> None:
         for name in ("sample_time", "full_output", "output_scale", "error_scale", "span"):
@@ -58,7 +60,9 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         if (self.time_unit == "sample") != (self.sample_time is not None):
             raise InvalidInput('sample_time and time_unit = "sample" go together')
         if self.repeats and self.kind == "parallel":
-            raise InvalidInput("repeats does not apply to the parallel form, which has no ti")
+            raise InvalidInput('repeats needs a form with ti: for 1/Ki, set reciprocal = ["ki"]')
+        if self.reciprocal and self.kind != "parallel":
+            raise InvalidInput('reciprocal needs kind = "parallel": see repeats and kind = "band"')
         if self.decimals is not None and not 0 <= self.decimals <= 12:
             raise InvalidInput(f"decimals must be from 0 to 12, not {self.decimals}")
 
@@ -72,9 +76,14 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     def needs_full_output(self) -> bool:
         return self.kind == "band" or self.output_scale is not None
 
+    def calms_when_larger(self, name: str) -> bool:
+        if name == "ti":
+            return not self.repeats
+        return name in ("pb", "tf", *self.reciprocal)
+
     def read(self, values: Mapping[str, float]) -> PID:
         """The ideal PID of a controller's values. One that is absent counts as 0."""
-        p, i, d = (values.get(name, 0.0) for name in NAMES[self.kind])
+        p, i, d = (self._invert(name, values.get(name, 0.0)) for name in NAMES[self.kind])
         unit = self._seconds
         if not i and not self.integral_off:
             raise InvalidInput(
@@ -93,7 +102,8 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
     def write(self, pid: PID) -> dict[str, float]:
         """The values to give the controller, rounded as it keeps them. Raises `Refused`."""
-        exact = dict(zip(self.names, self._values(pid), strict=False))
+        named = zip(self.names, self._values(pid), strict=False)
+        exact = {name: self._invert(name, value) for name, value in named}
         values = {name: rounded(value, GAIN_DIGITS, self.decimals) for name, value in exact.items()}
         for name in NAMES[self.kind][:2]:
             if exact[name] and not values[name]:
@@ -125,6 +135,10 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         error_scale = 100.0 / self.span if self.span else self.error_scale or 1.0
         sign = 1.0 if self.action == "reverse" else -1.0
         return sign * self._full_drive / self.full_output / error_scale
+
+    def _invert(self, name: str, value: float) -> float:
+        """A reciprocal of 0 switches its term off, as a Ti of 0 does."""
+        return 1.0 / value if value and name in self.reciprocal else value
 
     def _filter(self, td: float, given: float) -> float:
         if self.filter_ratio is not None:

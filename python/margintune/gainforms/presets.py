@@ -19,6 +19,7 @@ class Preset(NamedTuple):
     text: str  # as the user types it into the controller
     note: str = ""
     needs_span: bool = False
+    to_last: str = ""  # what makes the gains outlast a restart, where the text alone does not
 
 
 class Paste(msgspec.Struct, frozen=True):
@@ -46,7 +47,9 @@ PRESETS = {
     "band": Preset(GainForm(kind="band"), "Band = $pb, Ti = $ti s, Td = $td s, Tf = $tf s"),
     # components/pid/pid_controller.cpp
     "esphome": Preset(
-        _firmware(output_scale=1.0), "control_parameters:\n  kp: $kp\n  ki: $ki\n  kd: $kd"
+        _firmware(output_scale=1.0, volatile=True),
+        "control_parameters:\n  kp: $kp\n  ki: $ki\n  kd: $kd",
+        to_last="put them in its YAML, as climate.pid.set_control_parameters saves nothing",
     ),
     # ProcessControl/PID.cpp; xdrv_49_pid.ino reports two decimals and sets PidDSmooth to 3.
     "tasmota": Preset(
@@ -57,25 +60,35 @@ PRESETS = {
             signed=False,
             integral_off=False,
             decimals=2,
+            volatile=True,
         ),
         "Backlog PidPb $pb; PidTi $ti; PidTd $td",
+        to_last="build them in as PID_PROPBAND, PID_INTEGRAL_TIME and PID_DERIVATIVE_TIME",
     ),
     # simple_pid/pid.py
-    "simple-pid": Preset(_firmware(), "pid.tunings = ($kp, $ki, $kd)"),
+    "simple-pid": Preset(
+        _firmware(volatile=True),
+        "pid.tunings = ($kp, $ki, $kd)",
+        to_last="put this line in the program",
+    ),
     # PID_v1.cpp. SetTunings returns without a word when a gain is negative.
     "arduino": Preset(
-        _firmware(output_scale=255.0, signed=False),
+        _firmware(output_scale=255.0, signed=False, volatile=True),
         "pid.SetTunings($kp, $ki, $kd);",
         "This is for PID_v1 with its default output limits, 0 to 255.",
+        to_last="put this line in the sketch",
     ),
     # klippy/extras/heaters.py: PID_PARAM_BASE, and the default smooth_time.
     "klipper": Preset(
-        _firmware(output_scale=255.0, filter_time=1.0, signed=False),
+        _firmware(output_scale=255.0, filter_time=1.0, signed=False, volatile=True),
         "control: pid\npid_Kp: $kp\npid_Ki: $ki\npid_Kd: $kd",
+        to_last="put them in printer.cfg",
     ),
     # temperature.h. PID_K1 = 0.95 at an 8-bit board's 0.164 s is a filter of 3.1 s.
     "marlin": Preset(
-        _firmware(output_scale=255.0, filter_time=3.1, signed=False), "M301 P$kp I$ki D$kd"
+        _firmware(output_scale=255.0, filter_time=3.1, signed=False, volatile=True),
+        "M301 P$kp I$ki D$kd",
+        to_last="send M500 afterwards, which needs EEPROM_SETTINGS",
     ),
     # Rockwell Automation, publication 1756-RM006.
     "pide-dependent": Preset(
@@ -112,6 +125,8 @@ def paste(name: str, pid: PID, *, largest_output: float = 0.0, **changes: Any) -
     """`pid` as the preset `name` takes it. `largest_output` is the most drive seen in a log."""
     form, preset = preset_form(name, **changes), PRESETS[name]
     notes = [preset.note] if preset.note else []
+    if preset.to_last:
+        notes.append(f"Gains set at run time are lost at a restart: {preset.to_last}.")
     if form.needs_full_output:
         if largest_output > 1.001 * form.full_output:
             raise Refused(
@@ -136,7 +151,8 @@ def paste(name: str, pid: PID, *, largest_output: float = 0.0, **changes: Any) -
 
 # Controllers that take no negative gains, but have a switch.
 _DIRECT_ACTION = {
-    "arduino": "call SetControllerDirection(REVERSE)",
+    # In manual mode PID_v1 notes a new direction, but gives it to its gains only in SetTunings.
+    "arduino": "call SetControllerDirection(REVERSE) before SetTunings",
     "pide-dependent": "set the control action to E = PV − SP",
     "pide-independent": "set the control action to E = PV − SP",
 }

@@ -15,7 +15,7 @@ Read in this order:
     rig/            samples in; commands out, all through the `Actuator`; the journal
     safety/         readiness before a test, its size, and the guards during it
     experiments/    one file each
-    gains/          models by operating point, proposals, the verdict, the schedule
+    gains/          models by operating point, proposals, the verdict, the schedule, lost gains
     monitor/        operators' changes, health, passive margins, automatic retunes
 
 Each field has one owner. Any part may read another's public fields, but only the owner assigns.

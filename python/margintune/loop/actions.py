@@ -25,6 +25,10 @@ class WriteGains(msgspec.Struct, frozen=True):
     pid: PID
 
 
+class SaveGains(msgspec.Struct, frozen=True):
+    """Have the rig store the gains in force. It has no echo, so it is sent once."""
+
+
 class ArmWill(msgspec.Struct, frozen=True):
     """Have the broker send this setpoint if we die. It replaces an earlier will, unfired."""
 
@@ -78,6 +82,7 @@ class GainChange(msgspec.Struct, frozen=True, kw_only=True):
 Action = (
     SetSetpoint
     | WriteGains
+    | SaveGains
     | ArmWill
     | DisarmWill
     | Remember

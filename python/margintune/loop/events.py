@@ -6,6 +6,12 @@ from margintune.messages import Request
 from margintune.record import Sample
 
 
+class SampleWithUptime(Sample, gc=False):
+    """The first sample after a fresh reading of the rig's uptime."""
+
+    uptime: float = 0.0  # seconds
+
+
 class Tick(msgspec.Struct, frozen=True):
     """Time has passed. Due at the start and then about five times a second."""
 

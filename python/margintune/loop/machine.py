@@ -19,6 +19,7 @@ from margintune.loop.events import (
 )
 from margintune.loop.gains.operating_points import OperatingPoints
 from margintune.loop.gains.proposals import Proposals
+from margintune.loop.gains.retention import Retention
 from margintune.loop.gains.schedule import Schedule
 from margintune.loop.memory import Memory
 from margintune.loop.monitor.auto_retune import AutoRetuner
@@ -59,7 +60,7 @@ class Loop:
         self._tasks = tasks = Tasks(port)
         self._status = status = Status(port)
         self._journal = journal = Journal(port, tasks, memory or Memory())
-        self._samples = samples = Samples(settings.stale_after)
+        self._samples = samples = Samples(settings.stale_after, settings.hold_limit)
         self._health = health = HealthMonitor(settings.output_limits)
         self._actuator = actuator = Actuator(
             settings, port, tasks, journal, samples, health.restart
@@ -69,11 +70,12 @@ class Loop:
         self._points = points = OperatingPoints(bench, journal, health)
         self._proposals = proposals = Proposals(bench, points)
         self._schedule = schedule = Schedule(bench, journal, points)
+        self._retention = retention = Retention(bench, journal)
         self._auto = AutoRetuner(settings, port, journal)
         self._passive = PassiveTest(bench, points, proposals, self._auto)
-        self._watch = Watch(bench, health, points, proposals, schedule, self._passive)
+        self._watch = Watch(bench, health, points, proposals, schedule, retention, self._passive)
         self._requests = Requests(bench, journal, points, proposals)
-        self._workflows = Workflows(bench, journal, points, proposals, schedule)
+        self._workflows = Workflows(bench, journal, points, proposals, schedule, retention)
 
         self._job: Job | None = None
         self._aborts: list[str] = []  # ids of the requests that wait for the job to stop
@@ -94,7 +96,7 @@ class Loop:
             tasks.interrupt(Reason.LINK_LOST, "The service was paused during the request")
             self._actuator.hold_commands(now + _CATCH_UP)
         port.begin_event(now)
-        if type(event) is Sample:
+        if isinstance(event, Sample):
             if self._watch.take(event) and tasks.running is None:
                 self._between_tasks()
         else:
@@ -114,7 +116,8 @@ class Loop:
             case LinkChanged(up):
                 self._actuator.set_link(up)
                 self._restore_from = -math.inf
-                self._schedule.retry_now()
+                self._schedule.retry.end_wait()
+                self._retention.link_changed()
                 if not up:
                     self._tasks.interrupt(Reason.LINK_LOST, "The connection to the broker was lost")
                     self._passive.cancel()
@@ -137,9 +140,13 @@ class Loop:
             if self._port.now >= self._restore_from:
                 self._tasks.begin(Task(self._workflows.recover(), Writes.NOTHING))
                 return
-        elif (pid := self._schedule.due()) and self._watch.up_to_date and not self._stopping:
-            self._tasks.begin(Task(self._workflows.follow_schedule(pid), Writes.GAINS))
-            return
+        elif self._watch.up_to_date and not self._stopping:
+            if pid := self._schedule.due():
+                self._tasks.begin(Task(self._workflows.follow_schedule(pid), Writes.GAINS))
+                return
+            if pid := self._retention.due():
+                self._tasks.begin(Task(self._workflows.rewrite(pid), Writes.GAINS))
+                return
         if self._status.state is State.WAITING:
             self._show_rest()
 
@@ -165,12 +172,18 @@ class Loop:
             if not self.busy:
                 self._show_rest()
                 self._review_offer()
+                self._finish_saving()
 
     def _review_offer(self) -> None:
         if self.state is State.IDLE:
             self._proposals.check_expiry()
             if self._proposals.offer is None:
                 self._proposals.offer_detuning()
+
+    def _finish_saving(self) -> None:
+        """A save that an outage has put off. It would store a neighbour's gains on trial too."""
+        if not self._interlock.holder(self._settings.group):
+            self._actuator.save_if_due()
 
     def _show_rest(self) -> None:
         if self._samples.stale(self._port.now):
@@ -197,6 +210,7 @@ class Loop:
                 return
             job = self._requests.job_for(request, automatic=automatic)
             self._check_free()
+            self._watch.catch_up()
             self._requests.check_rig(job)
         except MargintuneError as error:
             reason = Reason.INVALID_REQUEST if isinstance(error, InvalidInput) else error.reason

@@ -41,6 +41,22 @@ class TunedPoint(msgspec.Struct, frozen=True, kw_only=True):
     gains: PID
 
 
+class Uptime(msgspec.Struct, frozen=True):
+    """For how long the rig had been running at one Unix time."""
+
+    seconds: float
+    time: float
+
+
+class Written(msgspec.Struct, frozen=True, kw_only=True):
+    """Gains that we wrote and kept, and that no operator has replaced."""
+
+    gains: PID
+    uptime: Uptime | None = None  # the rig's, after the latest restart that has been judged
+    lost: bool = False
+    rewritable: bool = False  # no operator can be behind the loss
+
+
 class Memory(msgspec.Struct, frozen=True, kw_only=True):
     """All that a loop stores, by the part that updates it."""
 
@@ -50,6 +66,11 @@ class Memory(msgspec.Struct, frozen=True, kw_only=True):
     gains: PID | None = None  # the last good gains
     configured: PID | None = None  # the setting `gains` at that time
     previous: PID | None = None  # what `rollback` writes
+    to_save: PID | None = None  # the save command is due while these are in force
+    saved: PID | None = None  # in force at the latest save command
+    # Retention
+    written: Written | None = None
+    boot_gains: tuple[PID, ...] = ()  # those that the rig may start with, newest first
     # OperatingPoints
     regions: tuple[Region, ...] = ()  # newest first
     margins: MarginsMessage | None = None
@@ -62,7 +83,11 @@ class Memory(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def upgraded(memory: Memory) -> Memory:
-    """Release 0.1 kept scheduled gains with their models, where they expired with them."""
+    """Release 0.1 kept scheduled gains with their models, where they expired with them. Only its
+    `previous` tells that the gains in force are ours."""
+    if memory.gains and memory.previous and not (memory.written or memory.boot_gains):
+        written, boot_gains = Written(gains=memory.gains), (memory.previous,)
+        memory = msgspec.structs.replace(memory, written=written, boot_gains=boot_gains)
     regions = memory.regions
     tuned = [
         TunedPoint(setpoint=r.setpoint, side=r.side, gains=r.gains) for r in regions if r.gains

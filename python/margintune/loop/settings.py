@@ -123,6 +123,7 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     settle_timeout: float | None = None  # seconds of the rig's time
     stale_after: float | None = None  # seconds of real time
     echo_timeout: float = 10.0  # seconds of real time
+    rewrite_lost_gains: bool = False  # after a restart of the rig
     bounds: Bounds = msgspec.field(default_factory=Bounds)
     auto: AutoRetune = msgspec.field(default_factory=AutoRetune)
     regions: Regions = msgspec.field(default_factory=Regions)
@@ -140,6 +141,8 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
             )
         if self.auto.enabled and self.authority != "tune":
             raise InvalidInput('auto needs authority = "tune"')
+        if self.rewrite_lost_gains and self.authority != "tune":
+            raise InvalidInput('rewrite_lost_gains needs authority = "tune"')
         if self.regions.schedule and self.authority != "tune":
             raise InvalidInput('regions.schedule needs authority = "tune"')
 
@@ -162,6 +165,25 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     def setpoint_step(self) -> float:
         """The grid on which the rig keeps its setpoint; 0 for none."""
         return 0.0
+
+    @property
+    def hold_limit(self) -> float | None:
+        """Seconds of silence for which the rig's last values are repeated, if they are."""
+        return None
+
+    @property
+    def reports_uptime(self) -> bool:
+        return False
+
+    @property
+    def forgets_gains(self) -> bool:
+        """The rig is known to lose gains at a restart, unless they were saved."""
+        return False
+
+    @property
+    def saves_gains(self) -> bool:
+        """There is a command that makes the rig store its gains."""
+        return False
 
     @property
     def excursion(self) -> float:

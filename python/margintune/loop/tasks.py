@@ -15,6 +15,8 @@ from margintune.record import Sample
 T = TypeVar("T")
 Steps = Generator[None, None, T]  # resumed once for each event
 
+_FIRST_RETRY, _LONGEST_RETRY = 10.0, 600.0  # seconds; the pause doubles with each failed write
+
 
 class Port:
     """The loop's view of the outside: the time and sample of this event, and the actions so far."""
@@ -45,6 +47,28 @@ class Port:
             return ()
         actions, self._actions = self._actions, []
         return actions
+
+
+class Backoff:
+    """When a write that the loop began by itself may be tried again."""
+
+    def __init__(self, port: Port) -> None:
+        self._port = port
+        self._until, self._pause = -math.inf, _FIRST_RETRY
+
+    @property
+    def waiting(self) -> bool:
+        return self._port.now < self._until
+
+    def failed(self) -> None:
+        self._until = self._port.now + self._pause
+        self._pause = min(2.0 * self._pause, _LONGEST_RETRY)
+
+    def end_wait(self) -> None:
+        self._until = -math.inf
+
+    def reset(self) -> None:
+        self._until, self._pause = -math.inf, _FIRST_RETRY
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""What each request does, from its acceptance to its last response, and the two unasked tasks.
+"""What each request does, from its acceptance to its last response, and the unasked tasks.
 
     evaluate    test → fit → publish margins → design → offer
     apply       write the offer → test again → keep the gains, or fail
@@ -6,7 +6,8 @@
     rollback    write the gains from before the last retune
 
 A failure is raised, and no workflow cleans up after itself: `serve` always ends with a restore,
-which takes back the test's setpoint and any gains that were not kept.
+which takes back the test's setpoint and any gains that were not kept. Only then are
+verified gains saved.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from margintune.loop.experiments.relay import RelayExperiment
 from margintune.loop.gains import detuning, verdict
 from margintune.loop.gains.operating_points import OperatingPoints
 from margintune.loop.gains.proposals import Offer, Proposals
+from margintune.loop.gains.retention import Retention
 from margintune.loop.gains.schedule import Schedule
 from margintune.loop.requests import Job
 from margintune.loop.rig.actuator import unknown_gains
@@ -71,8 +73,9 @@ class Workflows:
         points: OperatingPoints,
         proposals: Proposals,
         schedule: Schedule,
+        retention: Retention,
     ) -> None:
-        self._bench, self._journal = bench, journal
+        self._bench, self._journal, self._retention = bench, journal, retention
         self._points, self._proposals, self._schedule = points, proposals, schedule
         self._settings, self._port, self._tasks = bench.settings, bench.port, bench.tasks
         self._status, self._actuator = bench.status, bench.actuator
@@ -80,6 +83,7 @@ class Workflows:
         self._gains = bench.actuator.gains
         self._filter = FilterFinder(bench.settings, bench.tasks, bench.samples, bench.actuator)
         self._gains_before: PID | None = None  # this request's first write; a rollback's goal
+        self._committed = False  # this request has left new gains in force
         self._load_swing = 0.0  # the largest that this request's tests began under
 
     def serve(self, job: Job) -> Steps[Response]:
@@ -90,6 +94,7 @@ class Workflows:
             "rollback": self._roll_back,
         }
         self._gains_before, self._load_swing, reason = None, 0.0, None
+        self._committed = False
         try:
             message = yield from workflows[job.action](job)
         except MargintuneError as error:
@@ -101,6 +106,10 @@ class Workflows:
             message += ". The rig has not confirmed the restore, which goes on when it answers"
         elif rolls_back:
             message += f". The gains in force are {self._gains.kept}"
+        if self._actuator.save_if_due():
+            message += ". The rig was told to save its gains"
+        elif self._committed and (warning := self._retention.warning()):
+            message += f". {warning}"
         self._points.restate_margins()
         yield from self._tasks.until_computed()
         if reason is None:
@@ -152,7 +161,9 @@ class Workflows:
         assert previous is not None
         self._status.take(Step.ROLL_BACK, f"Writing {previous}")
         yield from self._actuator.write_gains(previous, "rollback", in_steps=True)
-        self._actuator.commit(previous=None)
+        # Gains that were saved and are undone must not come back at the rig's next start.
+        saved = self._journal.memory.saved
+        self._commit(None, save=saved is not None and same_gains(saved, undone or saved))
         self._proposals.withdraw()
         self._schedule.replace(undone or previous, previous)
         return f"Rolled back to {previous}"
@@ -236,6 +247,7 @@ class Workflows:
         if same_gains(old, new):
             self._proposals.withdraw()
             self._schedule.assign(old)
+            self._retention.accept_loss()
             return f"The gains in force, {old}, need no change", None
         verdict.check_prediction(offer, old)
         self._gains_before = self._gains_before or old
@@ -261,7 +273,7 @@ class Workflows:
             raise self._after_failed_verification(job, error, offer, old, oscillation) from None
         experiment.file(found)
         report = verdict.judge(offer, old, found.measurement)
-        self._keep(report)
+        self._keep(report, verified=True)
         further = yield from self._offer_more(job, found, side, offer)
         return f"Verified: {report}", further
 
@@ -303,15 +315,21 @@ class Workflows:
         if not safer:
             message = f"The new gains could not be verified. {error}"
             return Refused(message, reason=Reason.ROLLED_BACK)
-        self._keep(f"{offer.proposal.pid} stays in force unverified")
+        self._keep(f"{offer.proposal.pid} stays in force unverified", verified=False)
         return Refused(
             f"{error}. The new gains, {offer.proposal.pid}, could not be verified, but stay in "
             "force as the old ones are less stable still",
             reason=Reason.UNVERIFIED,
         )
 
-    def _keep(self, report: str) -> None:
-        self._actuator.commit(previous=self._gains_before)
+    def _commit(self, previous: PID | None, *, save: bool = False) -> None:
+        old = self._gains.kept
+        self._actuator.commit(previous, save=save)
+        self._retention.keep(old)
+        self._committed = True
+
+    def _keep(self, report: str, *, verified: bool) -> None:
+        self._commit(self._gains_before, save=verified)
         self._port.tell(Reason.GAINS_KEPT, report)
         if self._gains.kept is not None:
             self._schedule.assign(self._gains.kept)
@@ -379,8 +397,22 @@ class Workflows:
             yield from self._actuator.write_gains(pid, "schedule", in_steps=True)
         except MargintuneError as error:
             self._port.tell(error.reason, f"The scheduled gains were not written. {error}")
-            self._schedule.retry_later()
+            self._schedule.retry.failed()
         else:
-            self._actuator.commit(previous=None)
+            self._commit(None)
             self._port.tell(Reason.GAINS_SCHEDULED, f"The setpoint calls for {pid}")
+        yield from self._actuator.restore(self._status)
+
+    def rewrite(self, pid: PID) -> Steps[None]:
+        """Bring back gains that a restart of the rig has lost. They are not saved again, as a save
+        may itself restart a rig."""
+        self._status.take(Step.APPLY, f"Writing the lost gains, {pid}")
+        try:
+            yield from self._actuator.write_gains(pid, Reason.GAINS_REWRITTEN, in_steps=True)
+        except MargintuneError as error:
+            self._port.tell(error.reason, f"The lost gains were not written again. {error}")
+            self._retention.retry.failed()
+        else:
+            self._commit(self._journal.memory.previous)
+            self._port.tell(Reason.GAINS_REWRITTEN, f"After its restart, the rig runs {pid} again")
         yield from self._actuator.restore(self._status)

@@ -20,6 +20,7 @@ from margintune.loop.actions import (
     GainChange,
     Remember,
     Run,
+    SaveGains,
     SetSetpoint,
     WriteGains,
 )
@@ -38,6 +39,7 @@ from margintune.messages import Message, Request, Response, StateMessage
 from margintune.mqtt.codec import Command
 from margintune.mqtt.link import Link
 from margintune.mqtt.mapping import codec_for
+from margintune.mqtt.mapping.outgoing import save_commands
 from margintune.mqtt.outbox import Outbox
 from margintune.mqtt.reactor import Reactor
 from margintune.mqtt.wills import Wills
@@ -185,6 +187,8 @@ class Runner:
         match action:
             case WriteGains(id, pid):
                 self._command(self.codec.gains_commands, id, pid)
+            case SaveGains():
+                self._command(save_commands, self._config)
             case ArmWill(setpoint):
                 self._arm_will(setpoint, machine)
             case DisarmWill():

@@ -4,8 +4,6 @@ Which gains are due follows from the present setpoint alone, however it came abo
 does not age: old gains for the right point are safer than new ones for another.
 """
 
-import math
-
 import msgspec
 
 from margintune.errors import Refused
@@ -15,11 +13,11 @@ from margintune.loop.memory import TunedPoint
 from margintune.loop.rig import bounds
 from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.journal import Journal
+from margintune.loop.tasks import Backoff
 from margintune.pid import PID
 from margintune.reasons import Reason
 
 _MOST_POINTS = 64  # keeps the journal small
-_FIRST_RETRY, _LONGEST_RETRY = 10.0, 600.0  # seconds; the pause doubles with each failed write
 
 
 class Schedule:
@@ -31,7 +29,7 @@ class Schedule:
         self._points = points
         self._enabled = bench.settings.regions.schedule
         self._found_right: object = None  # the circumstances in which nothing was last due
-        self._retry_at, self._pause = -math.inf, _FIRST_RETRY
+        self.retry = Backoff(bench.port)
 
     def assign(self, pid: PID) -> None:
         """Make these the gains of the present operating point."""
@@ -57,7 +55,7 @@ class Schedule:
 
     def due(self) -> PID | None:
         """The gains to write now, if any. This runs for each sample."""
-        if not self._enabled or self._port.now < self._retry_at:
+        if not self._enabled or self.retry.waiting:
             return None
         setpoint, pid = self._setpoint.kept, self._gains.kept
         circumstances = (setpoint, pid, self._tuned)
@@ -73,15 +71,9 @@ class Schedule:
         )
         if nearest is not None and not self._is_in_force(nearest, pid):
             return self._writable(nearest.gains)
-        self._found_right, self._pause = circumstances, _FIRST_RETRY
+        self._found_right = circumstances
+        self.retry.reset()
         return None
-
-    def retry_later(self) -> None:
-        self._retry_at = self._port.now + self._pause
-        self._pause = min(2.0 * self._pause, _LONGEST_RETRY)
-
-    def retry_now(self) -> None:
-        self._retry_at = -math.inf
 
     @property
     def _tuned(self) -> tuple[TunedPoint, ...]:

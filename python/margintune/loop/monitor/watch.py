@@ -3,11 +3,14 @@
 import math
 from dataclasses import replace
 
+import msgspec
+
 from margintune.errors import Refused
 from margintune.loop.actions import GainChange
 from margintune.loop.bench import Bench
 from margintune.loop.gains.operating_points import OperatingPoints
 from margintune.loop.gains.proposals import Proposals
+from margintune.loop.gains.retention import Retention
 from margintune.loop.gains.schedule import Schedule
 from margintune.loop.monitor.health import HealthMonitor
 from margintune.loop.monitor.passive import PassiveTest
@@ -32,15 +35,16 @@ class Watch:
         points: OperatingPoints,
         proposals: Proposals,
         schedule: Schedule,
+        retention: Retention,
         passive: PassiveTest,
     ) -> None:
         self._port, self._tasks = bench.port, bench.tasks
         self._samples, self._actuator, self._health = bench.samples, bench.actuator, health
         self._points, self._proposals, self._schedule = points, proposals, schedule
-        self._passive = passive
+        self._retention, self._passive = retention, passive
         self._recorded = bench.actuator.gains.seen  # the gains as the history has them
         self._unrecorded = False  # someone else has changed them since
-        self._quota_full_at = -math.inf
+        self._quota_full_at, self._over_quota = -math.inf, False
         self._published: HealthMessage | None = None
         self._health_due = -math.inf
 
@@ -69,9 +73,16 @@ class Watch:
         if actuator.observe_setpoint(sample.sp):
             self._on_operators_setpoint()
         by_operator = actuator.gains.observe(sample.gains)
-        if actuator.gains.seen is not self._recorded:
+        by_operator |= self._retention.observe(sample)
+        if actuator.gains.seen is not self._recorded or self._unrecorded:
             self._on_gains(by_operator)
         return True
+
+    def catch_up(self) -> None:
+        """Before a request: judge a change of the gains by what is known of it so far."""
+        if self._unrecorded and self._retention.undecided:
+            self._retention.stop_waiting()
+            self._on_gains(by_operator=False)
 
     def check_answers(self) -> None:
         """Interrupt a task whose rig has fallen silent, or does not obey."""
@@ -82,6 +93,8 @@ class Watch:
     def publish_health(self) -> None:
         now, last, samples = self._port.now, self._published, self._samples
         health = self._health.report(samples.stale(now), samples.rejected, self._points.age)
+        if lost := self._retention.alarm():
+            health = msgspec.structs.replace(health, alarms=(*health.alarms, lost))
         if last is not None and _news(health) == _news(last) and now < self._health_due:
             return
         self._published, self._health_due = health, now + _HEALTH_EVERY
@@ -108,19 +121,25 @@ class Watch:
         self._proposals.check_expiry()
 
     def _on_gains(self, by_operator: bool) -> None:
-        new, now, was_held = self._actuator.gains.seen, self._port.now, self._unrecorded
+        new, now = self._actuator.gains.seen, self._port.now
         if by_operator:
             self._unrecorded = True
-            self._tasks.interrupt(Reason.OPERATOR_CHANGE, f"An operator has set the gains to {new}")
+            who = "An operator or a restart" if self._retention.suspects else "An operator"
+            self._tasks.interrupt(Reason.OPERATOR_CHANGE, f"{who} has set the gains to {new}")
             self._forget_samples()
-        if new is None or self._actuator.gains.pending:
+            self._retention.begin_judging()
+            if self._retention.undecided:
+                self._actuator.follow_operator()
+        if new is None or self._actuator.gains.pending or self._retention.undecided:
             return
         if self._unrecorded and self._tasks.running is None:
             if self._quota_full_at - now > (_CHANGES_AT_ONCE - 1) * _CHANGE_INTERVAL:
+                self._over_quota = True
                 return
             self._quota_full_at = max(self._quota_full_at, now) + _CHANGE_INTERVAL
         old, self._recorded = self._recorded, new
         by_operator, self._unrecorded = self._unrecorded, False
+        was_held, self._over_quota = self._over_quota, False
         if new == old and not by_operator:
             return
         self._proposals.set_active(new)
@@ -137,25 +156,30 @@ class Watch:
 
     def _record(self, old: PID | None, new: PID, by_operator: bool) -> None:
         actuator = self._actuator
+        lost = by_operator and self._retention.judge(new)
         if by_operator:
             actuator.follow_operator()
         if old is None or by_operator:
-            actuator.remember_gains()
+            actuator.remember_gains(keep_previous=lost)
         if old is None:
             return
+        foreign_cause = Reason.GAINS_LOST if lost else "operator"
         self._port.emit(
             GainChange(
                 time=self._port.unix_time,
                 request_id=None if by_operator else self._tasks.request_id,
                 old=old,
                 new=new,
-                reason="operator" if by_operator else actuator.gains_cause,
+                reason=foreign_cause if by_operator else actuator.gains_cause,
             )
         )
         if by_operator:
-            self._schedule.assign(new)
+            if not self._retention.rewritable:
+                self._schedule.assign(new)
             self._proposals.check_expiry()
             self._points.restate_margins()
+        if lost:
+            self.publish_health()  # at once, as the gains may be back before the next review
 
 
 def _news(health: HealthMessage) -> object:

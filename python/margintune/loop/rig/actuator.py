@@ -12,10 +12,10 @@ from contextlib import contextmanager
 from itertools import pairwise
 
 from margintune.errors import Refused
-from margintune.loop.actions import ArmWill, DisarmWill, SetSetpoint, WriteGains
+from margintune.loop.actions import ArmWill, DisarmWill, SaveGains, SetSetpoint, WriteGains
 from margintune.loop.memory import Intent
 from margintune.loop.rig import bounds
-from margintune.loop.rig.gains_channel import GainsChannel
+from margintune.loop.rig.gains_channel import GainsChannel, same_gains
 from margintune.loop.rig.journal import Journal
 from margintune.loop.rig.samples import Samples
 from margintune.loop.rig.setpoint_channel import SetpointChannel
@@ -137,15 +137,32 @@ class Actuator:
             while not gains.settled:
                 yield from self._tasks.wait()
 
-    def commit(self, previous: PID | None) -> None:
+    def commit(self, previous: PID | None, *, save: bool = False) -> None:
         """Keep the gains in force. `previous` is what a rollback returns to."""
         self.gains.commit()
+        save = save and self._settings.saves_gains
         self._journal.update(
             intent=self._intent(keep_trials=False),
             gains=self.gains.kept,
             configured=self._settings.gains,
             previous=previous,
+            to_save=self.gains.kept if save else self._journal.memory.to_save,
         )
+
+    def save_if_due(self) -> bool:
+        """Send the save command that a `commit` asked for, if the rig is as it should be left.
+
+        A rig may store its setpoint too, so this never happens during a test.
+        """
+        due, kept, port = self._journal.memory.to_save, self.gains.kept, self._port
+        if due is None or kept is None or self.unfinished or not same_gains(due, kept):
+            return False
+        reachable = self._may_send() and not self._samples.stale(port.now)
+        if not (reachable and self._settings.saves_gains and self._settings.allows("apply")):
+            return False
+        port.emit(SaveGains())
+        self._journal.update(to_save=None, saved=kept)
+        return True
 
     def restore(self, status: Status) -> Steps[bool]:
         """Put setpoint and gains back. Nothing interrupts it. False if the rig did not confirm."""
@@ -181,7 +198,7 @@ class Actuator:
     def send_commands(self) -> None:
         """Send what is due: a new command, or the repeat of one that has had no echo."""
         port = self._port
-        if not (self.link_up and self.heard and port.now >= self._send_from):
+        if not self._may_send():
             return
         if (setpoint := self.setpoint.due(port.now)) is not None:
             port.emit(SetSetpoint(setpoint))
@@ -220,9 +237,13 @@ class Actuator:
         if self._journal.memory.intent is not None:
             self._journal.update(intent=self._intent())
 
-    def remember_gains(self) -> None:
+    def remember_gains(self, *, keep_previous: bool = False) -> None:
         """Take gains that we did not write as the last good ones."""
-        self._journal.update(gains=self.gains.seen, configured=self._settings.gains, previous=None)
+        self._journal.update(
+            gains=self.gains.seen,
+            configured=self._settings.gains,
+            previous=self._journal.memory.previous if keep_previous else None,
+        )
 
     def check_answers(self) -> None:
         """Interrupt a task whose rig does not obey."""
@@ -232,6 +253,9 @@ class Actuator:
         if gains.overdue(now, timeout):
             message = f"The rig was sent {gains.commanded}, but reports {gains.seen}"
             self._tasks.interrupt(Reason.NO_ECHO, message)
+
+    def _may_send(self) -> bool:
+        return self.link_up and self.heard and self._port.now >= self._send_from
 
     def _check_authority(self, write: Writes) -> None:
         what = "gains" if write is Writes.GAINS else "the setpoint"

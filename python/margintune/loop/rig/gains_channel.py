@@ -19,7 +19,7 @@ class GainsChannel(Channel[PID]):
     def __init__(self, assumed: PID | None) -> None:
         super().__init__()
         self.seen = self.kept = self.commanded = assumed
-        self._reports = False
+        self.reports = False
 
     @property
     def unverified(self) -> bool:
@@ -30,9 +30,9 @@ class GainsChannel(Channel[PID]):
         """Take the rig's report. True if someone else has changed the gains."""
         self._samples += 1
         if report is not None:
-            self._reports = True
+            self.reports = True
             return self._take(self._with_filter(report) if report.td and not report.tf else report)
-        if self.pending and not self._reports and self._asking_since is not None:
+        if self.pending and not self.reports and self._asking_since is not None:
             # Only the verification can tell whether a silent rig has obeyed.
             waited = self._samples - self._asking_since[0] >= ECHO_SAMPLES
             if waited and self.commanded is not None:

@@ -51,7 +51,7 @@ class Recorder:
 class Samples:
     """Owns the recent samples, the sample period, and the count of rejected payloads."""
 
-    def __init__(self, stale_after: float | None) -> None:
+    def __init__(self, stale_after: float | None, hold_limit: float | None = None) -> None:
         self.history = Recorder()  # without a break
         self.latest: Sample | None = None
         self.period = 0.0  # seconds of the rig's time
@@ -59,7 +59,7 @@ class Samples:
         self.rejected = 0
         self.uniform = 0  # the latest samples of the history that share one set of gains
         self._rejection: tuple[float, str] = (-math.inf, "")
-        self._stale_after = stale_after
+        self._stale_after, self._hold_limit = stale_after, hold_limit
         self._time = -math.inf
         self._held = 0
         self._backward, self._backward_time = 0, -math.inf
@@ -107,9 +107,16 @@ class Samples:
             return f"No usable data. The last payload was rejected: {why}"
         if self.latest is None:
             return "No sample has arrived yet"
+        slow = "; if it is just slow, set stale_after" if self._hold_limit is None else ""
+        return f"No sample has arrived for {self._patience():.3g} s. {self._hold_advice()}{slow}"
+
+    def _hold_advice(self) -> str:
+        if self._hold_limit is None:
+            return "If the rig publishes only on a change, add a `hold` table to the loop"
         return (
-            f"No sample has arrived for {self._patience():.3g} s. If the rig publishes only on "
-            "a change, add a `hold` table to the loop; if it is just slow, set stale_after"
+            f"The rig's values are held through {self._hold_limit:g} s of silence at most, and "
+            "not past a failed reading or a lost connection. If it can be quiet for longer, "
+            "raise hold.limit"
         )
 
     def _patience(self) -> float:
@@ -135,11 +142,8 @@ class Samples:
         elif step < 0.0 or wait * self.period < _JUMP_WAIT * step * self._arrival_period:
             self.fault = Refused(f"The rig's time jumped by {step:+.4g} s", reason=Reason.TIME_JUMP)
         else:
-            self.fault = Refused(
-                f"{step:.3g} s of samples are missing. If the rig publishes only on a change, "
-                "add a `hold` table to the loop",
-                reason=Reason.DATA_GAP,
-            )
+            message = f"{step:.3g} s of samples are missing. {self._hold_advice()}"
+            self.fault = Refused(message, reason=Reason.DATA_GAP)
         self._keep(0)
 
     def _keep(self, count: int) -> None:

@@ -1,10 +1,14 @@
 """Turns the raw values that a codec has found into samples."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from msgspec.structs import asdict
 
 from margintune.config import LoopConfig
 from margintune.config.signals import GAIN_NAMES, LOOP_SIGNALS, Mode, Number, Place, Time
 from margintune.errors import InvalidInput
+from margintune.loop.events import SampleWithUptime
 from margintune.mqtt.mapping import values
 from margintune.mqtt.mapping.align import Aligner, Habits, Row, Values
 from margintune.mqtt.mapping.echo import GainEcho
@@ -21,13 +25,17 @@ class Assembler:
         self.echo = GainEcho(loop.rig_form)
         self.problem: str | None = None
         self._places = places
-        self._required = [name for name in loop.places() if name in places]
+        # The uptime comes at its own rate, and no sample waits for it.
+        self._aligned = {name: place for name, place in places.items() if name != "uptime"}
+        self._required = [name for name in loop.places() if name in self._aligned]
+        self._output_limits = loop.output_limits or (-math.inf, math.inf)
         self._gain_names = loop.rig_form.names
-        self._habits = _habits(loop, places, stamped)
+        self._habits = _habits(loop, self._aligned, stamped)
         self.reset()
 
     def reset(self) -> None:
-        self._aligner = Aligner(self._places, self._habits)
+        self._aligner = Aligner(self._aligned, self._habits)
+        self._uptime: float | None = None  # until a sample has taken it
         self._last_time: float | None = None
 
     @property
@@ -47,7 +55,9 @@ class Assembler:
         return describe(name, self._places[name])
 
     def seed(self, raw: Mapping[str, object]) -> None:
-        self._aligner.seed(self._convert(raw))
+        readings = self._convert(raw)
+        readings.pop("uptime", None)
+        self._aligner.seed(readings)
 
     def stop_holding(self) -> None:
         self._aligner.stop_holding()
@@ -55,6 +65,10 @@ class Assembler:
     def add(self, records: Sequence[Raw], now: float) -> list[Sample]:
         readings = [(stamp, self._convert(raw)) for stamp, raw in records]
         readings.sort(key=lambda reading: reading[0] or 0.0)
+        if "uptime" in self._places:
+            for _, reading in readings:
+                self._uptime = reading.pop("uptime", self._uptime)
+            readings = [reading for reading in readings if reading[1]]
         return self._samples(self._aligner.add(readings, now)) if readings else []
 
     def poll(self, now: float) -> list[Sample]:
@@ -68,7 +82,7 @@ class Assembler:
             self.problem = None
             raise InvalidInput(problem)
 
-    def _convert(self, raw: Mapping[str, object]) -> Values:
+    def _convert(self, raw: Mapping[str, object]) -> dict[str, float | None]:
         converted: dict[str, float | None] = {}
         for name, found in raw.items():
             try:
@@ -103,7 +117,12 @@ class Assembler:
                 raise InvalidInput(f"{self.describe('time')} must advance with every pv")
         gains = {name: good[name] for name in self._gain_names if name in good}
         pid = self.echo.pid(gains) if self._gain_names[0] in gains else None
-        return Sample(time, good["sp"], good["pv"], good["out"], pid, not good.get("mode", 1.0))
+        # Some rigs report the PID's result before its clamp. The plant gets what comes after.
+        low, high = self._output_limits
+        out = min(max(good["out"], low), high)
+        sample = Sample(time, good["sp"], good["pv"], out, pid, not good.get("mode", 1.0))
+        uptime, self._uptime = self._uptime, None
+        return sample if uptime is None else SampleWithUptime(**asdict(sample), uptime=uptime)
 
 
 def describe(name: str, place: Place) -> str:

@@ -14,7 +14,6 @@ from margintune.mqtt.mapping.echo import GainEcho
 from margintune.pid import PID
 
 _DIGITS = 12  # hides the rounding of a unit's conversion, and nothing else
-_GENTLER_WHEN_LARGER = ("pb", "ti", "tf")
 
 
 def setpoint_reading(loop: LoopConfig, value: float) -> float:
@@ -30,7 +29,7 @@ def gain_readings(loop: LoopConfig, pid: PID, echo: GainEcho) -> dict[str, float
 
     def sharpens(name: str) -> bool:
         old, new = abs(before.get(name, gains[name])), abs(gains[name])
-        if name in _GENTLER_WHEN_LARGER and not (name == "ti" and loop.form.repeats):
+        if loop.form.calms_when_larger(name):
             return new > 0.0 and (old == 0.0 or new < old)
         return new > old
 
@@ -39,6 +38,13 @@ def gain_readings(loop: LoopConfig, pid: PID, echo: GainEcho) -> dict[str, float
         return gains[name] if signal is None else rounded(signal.reading(gains[name]), _DIGITS)
 
     return {name: reading(name) for name in sorted(gains, key=sharpens)}
+
+
+def save_commands(loop: LoopConfig) -> list[Command]:
+    topic, payload = loop.commands.save_topic, loop.commands.save_payload
+    if topic is None:
+        raise Refused("no commands.save_topic is configured")
+    return [Command(topic, payload.encode())]
 
 
 class Commander:
