@@ -91,9 +91,9 @@ def test_verified_gains_are_saved_once_and_after_the_last_command(retuned):
 
 def test_gains_that_stay_unverified_are_not_saved():
     settings = {"saves_gains": True, "forgets_gains": True}
-    world = Device(pid=PID(0.9, 40.0), **settings).run(400)
+    world = Device(pid=PID(0.6, 40.0), **settings).run(200)
     id = world.send("retune")
-    world.reach("verifying").sensor = lambda pv: 32.0
+    world.reach("applying").scale_plant(5.0)
     response = world.outcome(id)
     assert response.reason == "unverified"
     assert "only verified gains are saved" in response.message

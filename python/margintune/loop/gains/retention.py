@@ -71,6 +71,8 @@ class Retention:
         if not self._watching:
             return False
         self._samples += 1
+        if not self._sign and self._restarts.passes(sample):
+            return False
         sign, runs_on = self._restarts.observe(sample)
         if self._restarts.fresh:
             self._uptime_deadline = -math.inf

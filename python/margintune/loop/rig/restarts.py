@@ -19,6 +19,7 @@ _UPTIME_SLACK = 10.0  # seconds by which a reading may be late
 # A silence is this many of the longest recent steps, and the seconds that a start takes at least.
 _SILENT_STEPS, _LEAST_START = 1.5, 2.0
 _STEP_MEMORY = 0.98  # each sample's share of the longest step so far; half is gone after 35
+_JITTER = 0.1  # share of the longest step; a step this near to it tells nothing new
 
 
 class Sign(enum.IntEnum):
@@ -38,7 +39,7 @@ class Restarts:
         self._port, self._declared = port, declared
         self._seconds = known.seconds if known else None
         self._read_at = known.time if known else 0.0
-        self._time: float | None = None
+        self._time = -math.inf
         self._longest_step = 0.0
         self._unwatched = True
         self._interrupted = True  # since the latest reading of the uptime
@@ -49,6 +50,22 @@ class Restarts:
 
     def lose_sight(self) -> None:
         self._unwatched = True
+
+    def passes(self, sample: Sample) -> bool:
+        """Take a sample if it is on time and tells nothing else: the quick way, for nearly all."""
+        time, longest = sample.t, self._longest_step
+        if self._unwatched or abs(time - self._time - longest) > _JITTER * longest:
+            return False
+        if self._declared:
+            self.fresh = False
+            if type(sample) is not Sample:
+                return False
+        elif self.fresh:
+            self._seconds, self._read_at = time, self._port.unix_time
+        elif self._uptime_of(sample) is not None:
+            return False
+        self._time = time
+        return True
 
     def observe(self, sample: Sample) -> tuple[Sign, bool]:
         """What this sample suggests, and whether it shows that there was no restart."""
@@ -67,7 +84,7 @@ class Restarts:
         return Sign.NONE, True
 
     def _sign_of_time(self, time: float) -> Sign:
-        step = math.inf if self._time is None else time - self._time
+        step = time - self._time
         unwatched, longest = self._unwatched, self._longest_step
         self._time, self._unwatched = time, False
         if step < 0.0:
