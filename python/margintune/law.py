@@ -13,7 +13,7 @@ from margintune.pid import PID
 from margintune.plant import Plant
 
 _SAME_PERIOD = 1.5  # a controller that runs less than this much faster runs once for each report
-_MOST_LATE = 2  # reports
+MOST_LATE = 2  # reports
 _ROUNDING = 1e-6
 
 
@@ -75,9 +75,9 @@ class ControllerLaw(msgspec.Struct, frozen=True, kw_only=True):
             checks.at_least(name, getattr(self, name))
         checks.at_least("setpoint_weight", self.setpoint_weight or 0.0)
         checks.finite("feed_forward", self.feed_forward)
-        if abs(self.output_late) > _MOST_LATE:
+        if abs(self.output_late) > MOST_LATE:
             raise InvalidInput(
-                f"output_late must be from -{_MOST_LATE} to {_MOST_LATE}, not {self.output_late}"
+                f"output_late must be from -{MOST_LATE} to {MOST_LATE}, not {self.output_late}"
             )
         if self.integral_limits and not self.integral_limits[0] < self.integral_limits[1]:
             raise InvalidInput("integral_limits must be [low, high] with low below high")

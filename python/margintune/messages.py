@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import msgspec
 
+from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.stability import Margins
 
@@ -114,6 +115,8 @@ class ModelMessage(Message, frozen=True, kw_only=True):
     # Pairs of output and effect, with a slope of 1 where the plant holds. Empty if that is a line.
     actuator: tuple[tuple[float, float], ...] = ()
     time_proportioning: TimeProportioning | None = None
+    law: ControllerLaw = ControllerLaw()  # the controller's habits, declared or found
+    lag: float = 0.0  # seconds that held readings and a latched output add to the loop
     warnings: tuple[str, ...] = ()
 
 

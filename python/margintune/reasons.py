@@ -58,7 +58,8 @@ class Reason(enum.StrEnum):
     TIME_JUMP = "time_jump", "The rig's time jumped. Nothing is fitted across the jump"
     NO_ECHO = "no_echo", "The rig does not report a setpoint or gains that it was sent"
     TIMEOUT = "timeout", "The test outlasted `test_timeout`"
-    BUMP = "bump", "The output jumped when the overshoot test switched off the integral"
+    BUMP = "bump", "The output jumps too far when the gains change, or the integral is switched off"
+    INTEGRAL_RESET = "integral_reset", "The controller zeroes its integral at each setpoint change"
     OVERSHOOT_OUT_OF_RANGE = (
         "overshoot_out_of_range",
         "No step gave the 10 to 60 % overshoot that the method needs",

@@ -54,11 +54,12 @@ def main():
     parser.add_argument("--first", type=int, default=REPORTING_SEEDS, help="the first seed")
     parser.add_argument("--list", action="store_true", help="name each rig that went wrong")
     parser.add_argument("--only", nargs="+", choices=CHOICES, default=(), help="the odd traits")
+    parser.add_argument("--declared", action="store_true", help="tell the service each habit")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     scores = []
     with ProcessPoolExecutor() as pool:
-        for each in pool.map(partial(score, only=options.only), seeds):
+        for each in pool.map(partial(score, only=options.only, declared=options.declared), seeds):
             scores.append(each)
             if options.list and each.outcome not in (RIGHT, RIGHT_REFUSAL):
                 odd = [v for k, v in each.traits.items() if v != CHOICES.get(k, [None])[0]]

@@ -9,8 +9,11 @@ import random
 from collections import deque
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
+from margintune.law import ControllerLaw
+from margintune.loop.settings import LoopSettings
 from margintune.pid import PID
 from margintune.plant import Plant
 from tests.field import firmware
@@ -101,8 +104,11 @@ class FieldRig(World):
 
     window = 15  # reports in one time-proportioning cycle
 
-    def __init__(self, seed, pid=None, *, vary=0.3, thermal=None, settings=None, **traits):
-        """Traits that are not given are plain. `vary` spreads the plant's figures."""
+    def __init__(
+        self, seed, pid=None, *, vary=0.3, thermal=None, settings=None, declared=False, **traits
+    ):
+        """Traits that are not given are plain. `vary` spreads the plant's figures. The service is
+        told the controller's habits if they are `declared`."""
         self.traits = {name: choices[0] for name, choices in CHOICES.items()} | traits
         chance = random.Random(f"figures {seed}")
         thermal = thermal or PLANTS[self.traits.setdefault("plant", "block")]
@@ -142,6 +148,8 @@ class FieldRig(World):
         self.plant = SampledPlant(heated, self.tick, level, drive)
         self.surroundings = SampledPlant(Plant([1.0], list(lags)), self.tick)
         self.controller = self.law(pid, self.tick, output, self.limits)
+        if declared:
+            self.declare(**self.controller.habits())
         self.take_gains, self.manual = self.controller.retune, self.traits["start"] == "manual"
         units = {"rate": 1.0 / self.h, "lag": self.h, "step": 1.0}
         self.shape_setpoint(**{name: units[name] * value for name, value in habits.items()})
@@ -156,6 +164,15 @@ class FieldRig(World):
         self._load_period = chance.uniform(6.0, 14.0) * self.ultimate_period
         self._warmer = deque([0.0], int(RESTING_PERIODS * self.ultimate_period / self.tick))
         self._phase, self._wander, self._reading = chance.uniform(0.0, math.tau), 0.0, level
+
+    def declare(self, **habits):
+        class Declared(LoopSettings, frozen=True):
+            @property
+            def law(self):
+                return ControllerLaw(**habits)
+
+        self.settings = Declared(**msgspec.structs.asdict(self.settings))
+        self.start()
 
     def _resting(self, drive):
         """The output that gives this drive, and the actuator's slope there."""

@@ -27,8 +27,8 @@ class Score(NamedTuple):
     message: str
 
 
-def score(seed, only=()):
-    return judge(seed, lambda: FieldRig(seed, **draw(seed, only)))
+def score(seed, only=(), declared=False):
+    return judge(seed, lambda: FieldRig(seed, declared=declared, **draw(seed, only)))
 
 
 def judge(seed, make_rig):

@@ -34,6 +34,11 @@ QUIRKS = {
 }
 
 
+def habits_of(law):
+    usual = msgspec.structs.asdict(ControllerLaw())
+    return {key: getattr(law, key) for key in usual if getattr(law, key) != usual[key]}
+
+
 def record_of(pid, **quirks):
     return square_wave_record(PLANT, pid, PERIOD, **quirks)
 
@@ -44,8 +49,7 @@ def test_an_honest_rig_passes_and_wrong_units_do_not(pid, quirk):
     record = record_of(pid, **QUIRKS[quirk])
     check = check_controller(record, pid)
     assert (check.pid, check.mismatch) == (pid, None)
-    assert msgspec.structs.replace(check.law, run_period=None) == ControllerLaw()
-    assert quirk == "decimated" or check.law.run_period is None
+    assert set(habits_of(check.law)) <= ({"run_period"} if quirk == "decimated" else set())
     in_minutes = PID(pid.kc, pid.ti / 60.0, pid.td / 60.0, pid.tf)
     assert "in minutes, but" in check_controller(record, in_minutes).mismatch
 
@@ -121,8 +125,7 @@ def test_a_filter_that_the_rig_does_not_report_is_found():
 def test_an_output_that_trails_its_measurement_is_a_habit_and_no_mismatch(quirks, habits, pid):
     check = check_controller(record_of(pid, **quirks), pid)
     assert check.mismatch is None
-    expected = msgspec.to_builtins(ControllerLaw(**habits))
-    assert msgspec.to_builtins(check.law) == pytest.approx(expected, rel=0.05)
+    assert habits_of(check.law) == pytest.approx(habits, rel=0.05)
 
 
 def test_the_output_of_another_loop_is_a_mismatch_and_gives_no_estimate():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from margintune._core import statistics
@@ -28,6 +29,8 @@ class Assessment:
     measurement: Measurement
     model: ModelMessage
     margins: MarginsMessage | None
+    # The same without what the record leaves open of the controller, which no longer test narrows.
+    narrowable: MarginsMessage | None = None
 
     def misfits(self, noise: float = 0.0) -> bool:
         """Whether the model leaves more than the record's noise, which is at least `noise`."""
@@ -49,9 +52,11 @@ class Assessment:
             for (low, high), best in pairs
         )
 
-    def widths(self, gain_margin: float, phase_margin: float) -> tuple[float, float]:
+    def widths(
+        self, gain_margin: float, phase_margin: float, *, narrowable: bool = False
+    ) -> tuple[float, float]:
         """Each interval's half-width over the one asked for, a share and degrees respectively."""
-        found = self.margins
+        found = (narrowable and self.narrowable) or self.margins
         if found is None:
             return 0.0, 0.0
         low, high = found.gain_margin_interval
@@ -90,4 +95,9 @@ def assess(
     is_unknown = measurement.mismatch and not measurement.explains_output
     pid = None if is_unknown else in_force or measurement.pid
     margins = None if pid is None else margins_message(measurement, pid, source, time, setpoint)
-    return Assessment(record, source, measurement, model_message(measurement), margins)
+    narrowable = None
+    if pid is not None and measurement.law_errors:
+        narrowable = margins_message(
+            msgspec.structs.replace(measurement, law_errors=()), pid, source
+        )
+    return Assessment(record, source, measurement, model_message(measurement), margins, narrowable)

@@ -8,9 +8,10 @@ from margintune.identify.controller import ControllerCheck
 from margintune.law import Factor
 from margintune.stability import Margins
 
-# Beyond this share of the response, an interval that held the error would say nothing.
-_IRRECONCILABLE = 0.6
+# As |ln| of the ratio of responses: a factor of 2.5, or 50°. An interval so wide says nothing.
+_IRRECONCILABLE = 0.9
 _STANDARD_ERRORS = 2.0
+_LEAST_DELAY = 0.05  # of a sample; the fit allows for as much itself
 _NOTABLE_PHASE = 0.1  # radians at the phase crossover, for which the user is told of the timing
 
 
@@ -24,15 +25,19 @@ class LawErrors(NamedTuple):
 
 def law_errors(check: ControllerCheck, margins: Margins, sample_time: float) -> LawErrors:
     """`margins` are those of the gains that ran. Their crossovers are the test's frequencies."""
-    factors, warnings = [], []
-    if doubt := check.timing.doubt * sample_time:
-        factors += [Factor(delay=doubt), Factor(delay=-doubt)]
-        if doubt * (margins.phase_crossover or 0.0) > _NOTABLE_PHASE:
-            warnings.append(
-                "The record does not show when the controller acts between its reports, so the "
-                f"intervals allow for {doubt:.2g} s more or less delay. Report every run, and "
-                "declare form.run_period."
-            )
+    warnings, doubt = [], check.timing.doubt * sample_time
+    delay, error_of_delay = check.response.delay() if check.response else (0.0, 0.0)
+    # Without evidence, a report may be a sample early or late.
+    reach = min(_STANDARD_ERRORS * error_of_delay, sample_time)
+    delay *= 1.0 / (1.0 + (error_of_delay / sample_time) ** 2)
+    ends = (min(delay - reach, 0.0) - doubt, max(delay + reach, 0.0) + doubt)
+    factors = [Factor(delay=end) for end in ends if abs(end) > _LEAST_DELAY * sample_time]
+    if (ends[1] - ends[0]) / 2.0 * (margins.phase_crossover or 0.0) > _NOTABLE_PHASE:
+        warnings.append(
+            "The record does not show exactly when the controller acts, so the intervals allow for "
+            f"{ends[0]:+.2g} to {ends[1]:+.2g} s of delay. Report every run with more digits, or "
+            "declare form.run_period."
+        )
     unlisted = Factor()
     for frequency in (margins.phase_crossover, margins.gain_crossover):
         measured = check.response.error_at(frequency) if check.response and frequency else None
@@ -44,20 +49,21 @@ def law_errors(check: ControllerCheck, margins: Margins, sample_time: float) -> 
             f"{abs(1.0 + error):.0%} of the gain that its law gives, and "
             f"{math.degrees(cmath.phase(1.0 + error)):+.0f}° of phase"
         )
-        if abs(error) - _STANDARD_ERRORS * spread > _IRRECONCILABLE:
+        ratio = cmath.log(1.0 + error or math.ulp(1.0))
+        if abs(ratio) - _STANDARD_ERRORS * spread > _IRRECONCILABLE:
             cause = "a habit that is not declared in form, such as a rate limit or a gain schedule"
             return LawErrors(mismatch=f"{finding}. Likely cause: {cause}")
         warnings.append(
             f"{finding[0].upper()}{finding[1:]}. The intervals are widened to hold that."
         )
-        error *= min(1.0 + _STANDARD_ERRORS * spread / abs(error), _IRRECONCILABLE / abs(error))
+        ratio *= 1.0 + min(_STANDARD_ERRORS * spread, _IRRECONCILABLE) / abs(ratio)
         if frequency == margins.phase_crossover:
-            unlisted = Factor((abs(1.0 + error),), delay=-cmath.phase(1.0 + error) / frequency)
+            unlisted = Factor((math.exp(ratio.real),), delay=-ratio.imag / frequency)
         else:
             so_far = unlisted.num[0] * cmath.exp(-1j * frequency * unlisted.delay)
-            unlisted *= _slow_error((1.0 + error) / so_far - 1.0, frequency)
+            unlisted *= _slow_error(cmath.exp(ratio) / so_far - 1.0, frequency)
     if unlisted != Factor():
-        factors = [*factors, *(unlisted * each for each in factors or [Factor()])]
+        factors.append(unlisted * Factor(delay=doubt))
     return LawErrors(tuple(factors), tuple(warnings))
 
 

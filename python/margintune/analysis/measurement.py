@@ -8,7 +8,7 @@ from margintune.analysis.law_errors import LawErrors, law_errors
 from margintune.analysis.validation import validated
 from margintune.errors import Refused
 from margintune.identify import identify
-from margintune.identify.controller import check_controller
+from margintune.identify.controller import ControllerCheck, check_controller
 from margintune.identify.controller.applied import as_acted, as_applied
 from margintune.identify.controller.causes import WRONG_SIGN
 from margintune.identify.controller.habits import undeclared
@@ -89,9 +89,8 @@ def measure(
     The whole record tells of the plant, but only the samples from `declared_since` of the gains.
     """
     law = law or ControllerLaw()
-    record = as_acted(record, law, declared, declared_since)
-    check = check_controller(record.since(declared_since), declared, law)
-    record = as_applied(record, check.law, check.timing.step_lead)
+    acted, check = _checked_controller(record, declared, declared_since, law)
+    record = as_applied(acted, check.law, check.timing.step_lead)
     found = Measurement(
         estimate=identify(record),
         pid=check.pid,
@@ -119,6 +118,23 @@ def measure(
         return found
     mismatch = (found.mismatch or errors.mismatch) if declared else None
     return msgspec.structs.replace(found, pid=declared, running=declared, mismatch=mismatch)
+
+
+def _checked_controller(
+    record: Record, declared: PID | None, since: int, law: ControllerLaw
+) -> tuple[Record, ControllerCheck]:
+    """Under `acts_after`, the output that acted depends on which reading a report holds: the one
+    that the controller used, or already the next."""
+    tried = []
+    for late in (0, 1) if law.acts_after and not law.output_late else (law.output_late,):
+        aligned = msgspec.structs.replace(law, output_late=late)
+        acted = as_acted(record, aligned, declared, since)
+        check = check_controller(acted.since(since), declared, aligned)
+        is_consistent = check.law.output_late == late and not check.mismatch
+        tried.append(
+            (not is_consistent, check.response.misfit if check.response else 0.0, acted, check)
+        )
+    return min(tried, key=lambda each: each[:2])[2:]
 
 
 def predict(measurement: Measurement, pid: PID) -> Margins:
@@ -164,5 +180,7 @@ def model_message(measurement: Measurement) -> ModelMessage:
         disturbances=estimate.disturbances,
         actuator=estimate.actuator,
         time_proportioning=estimate.time_proportioning,
+        law=measurement.law,
+        lag=estimate.lag,
         warnings=estimate.warnings,
     )

@@ -63,7 +63,7 @@ def recommend(
     written, limited = writable(proposal.pid)
     if limited:
         proposal = _warn(proposal, limited)
-    if written != proposal.pid:
+    if written != proposal.pid or here.acting(written) != written:
         proposal = msgspec.structs.replace(proposal, pid=written, margins=predict(here, written))
     if proposal.margins is not None and not proposal.margins.stable:
         raise Infeasible(f"{method} leads to {written}, which is unstable on the measured plant")

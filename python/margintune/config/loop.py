@@ -1,7 +1,7 @@
 """The `[loops.NAME]` table: a loop's settings, and how its rig is reached."""
 
 import msgspec
-from msgspec.structs import force_setattr, replace
+from msgspec.structs import asdict, force_setattr, replace
 
 from margintune.config.commands import Commands, FormTable
 from margintune.config.signals import GAIN_NAMES, Hold, Mode, Number, Place, Signals, Time
@@ -9,6 +9,7 @@ from margintune.config.sparkplug import SparkplugConfig
 from margintune.config.wiring import check_wiring
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms import GainForm
+from margintune.law import ControllerLaw
 from margintune.loop.settings import LoopSettings
 from margintune.pid import PID
 from margintune.reasons import Reason
@@ -58,8 +59,12 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def is_ideal(self) -> bool:
         """The rig's gains are those of `PID`, with no conversion or rounding."""
-        form = replace(self.rig_form, derivative_on=None, setpoint_weight=None, preset=None)
-        return form == FormTable(volatile=form.volatile)
+        form = replace(self.rig_form, preset=None, volatile=False, **asdict(ControllerLaw()))
+        return form == FormTable()
+
+    @property
+    def law(self) -> ControllerLaw:
+        return self.form.law
 
     @property
     def hold_limit(self) -> float | None:

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Literal
 
-import msgspec
-
 from margintune import checks
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms.digits import GAIN_DIGITS, rounded
+from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.reasons import Reason
 
@@ -25,8 +24,8 @@ NAMES: dict[Kind, tuple[str, str, str]] = {
 _SERIES_ROUNDS = 200
 
 
-class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """How a controller understands its gains. The default is the form of `PID`."""
+class GainForm(ControllerLaw, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How a controller understands its gains, and its law. The default is the form of `PID`."""
 
     kind: Kind = "ideal"
     time_unit: Literal["s", "min", "sample"] = "s"
@@ -38,8 +37,6 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     error_scale: float | None = None  # the controller's error for one unit of pv
     span: float | None = None  # the error is in percent of this range of pv
     action: Literal["reverse", "direct"] = "reverse"  # reverse: sp − pv; direct: pv − sp
-    derivative_on: Literal["measurement", "error"] | None = None
-    setpoint_weight: float | None = None  # the share of the setpoint in the proportional term
     filter_ratio: float | None = None  # the derivative filter is this share of Td,
     filter_time: float | None = None  # or always this many seconds; with neither, it is `tf`
     signed: bool = True  # it accepts negative gains
@@ -48,10 +45,11 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     volatile: bool = False  # it forgets written gains when it restarts, unless they are saved
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("sample_time", "full_output", "output_scale", "error_scale", "span"):
             if getattr(self, name) is not None:
                 checks.above(name, getattr(self, name), 1e-12)
-        for name in ("filter_ratio", "filter_time", "setpoint_weight"):
+        for name in ("filter_ratio", "filter_time"):
             if getattr(self, name) is not None:
                 checks.at_least(name, getattr(self, name))
         for one, other in (("span", "error_scale"), ("filter_ratio", "filter_time")):
@@ -65,6 +63,12 @@ class GainForm(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             raise InvalidInput('reciprocal needs kind = "parallel": see repeats and kind = "band"')
         if self.decimals is not None and not 0 <= self.decimals <= 12:
             raise InvalidInput(f"decimals must be from 0 to 12, not {self.decimals}")
+
+    @property
+    def law(self) -> ControllerLaw:
+        return ControllerLaw(
+            **{name: getattr(self, name) for name in ControllerLaw.__struct_fields__}
+        )
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -35,6 +35,7 @@ class Paste(msgspec.Struct, frozen=True):
 def _firmware(**settings: Any) -> GainForm:
     """A parallel controller that takes the derivative of the measurement."""
     usual: dict[str, Any] = {"kind": "parallel", "derivative_on": "measurement", "filter_time": 0.0}
+    usual["integral"] = "output"
     return GainForm(**usual | settings)
 
 
@@ -60,6 +61,8 @@ PRESETS = {
             signed=False,
             integral_off=False,
             decimals=2,
+            integral="band",
+            acts_after=1.0,
             volatile=True,
         ),
         "Backlog PidPb $pb; PidTi $ti; PidTd $td",
@@ -80,13 +83,13 @@ PRESETS = {
     ),
     # klippy/extras/heaters.py: PID_PARAM_BASE, and the default smooth_time.
     "klipper": Preset(
-        _firmware(output_scale=255.0, filter_time=1.0, signed=False, volatile=True),
+        _firmware(output_scale=255.0, filter_time=1.0, integral="sum", signed=False, volatile=True),
         "control: pid\npid_Kp: $kp\npid_Ki: $ki\npid_Kd: $kd",
         to_last="put them in printer.cfg",
     ),
     # temperature.h. PID_K1 = 0.95 at an 8-bit board's 0.164 s is a filter of 3.1 s.
     "marlin": Preset(
-        _firmware(output_scale=255.0, filter_time=3.1, signed=False, volatile=True),
+        _firmware(output_scale=255.0, filter_time=3.1, integral="sum", signed=False, volatile=True),
         "M301 P$kp I$ki D$kd",
         to_last="send M500 afterwards, which needs EEPROM_SETTINGS",
     ),

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from margintune._core import fit
+from margintune.identify.controller.applied import as_applied
 from margintune.identify.signals import signals
 from margintune.identify.timing import retimed
 from margintune.messages import ModelMessage
@@ -15,13 +16,14 @@ from margintune.record import Record, Signal
 
 def fitted_trace(record: Record, plant: Plant, model: ModelMessage | None = None) -> Signal:
     """The plant's measurement at `record.time`, with the best offset, drift and initial state.
-    `model` gives the disturbances and the actuator that a fit of this record allowed for.
+    `model` gives the disturbances, the actuator and the law that a fit of this record allowed for.
 
     It is NaN where it would depend on output that the record does not show: for one delay at the
     start and after a long gap, and during a load. It is NaN throughout if there is nothing to fit,
     or if the plant is not of a kind that `identify` gives (one to three poles, and fewer zeros).
     """
-    time, output, pv = signals(retimed(record).record)
+    applied = as_applied(record, model.law) if model else record
+    time, output, pv = signals(retimed(applied).record)
     disturbances = model.disturbances if model else ()
     if model and model.time_proportioning:
         output = fit.switched((time, output, pv), astuple(model.time_proportioning))

@@ -7,6 +7,7 @@ import msgspec
 
 from margintune import checks
 from margintune.errors import InvalidInput, Refused
+from margintune.law import ControllerLaw
 from margintune.messages import RequestAction
 from margintune.pid import PID
 from margintune.reasons import Reason
@@ -160,6 +161,11 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     def as_written(self, pid: PID) -> PID:
         """The gains that the rig would hold if it were sent these. May raise `Refused`."""
         return pid
+
+    @property
+    def law(self) -> ControllerLaw:
+        """The controller's habits, as far as they are declared."""
+        return ControllerLaw()
 
     @property
     def setpoint_step(self) -> float:

@@ -11,6 +11,7 @@ verified gains saved.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from margintune.analysis import Assessment, Measurement, predict
@@ -24,6 +25,7 @@ from margintune.loop.gains.operating_points import OperatingPoints
 from margintune.loop.gains.proposals import Offer, Proposals
 from margintune.loop.gains.retention import Retention
 from margintune.loop.gains.schedule import Schedule
+from margintune.loop.gains.transfer import Transfer
 from margintune.loop.requests import Job
 from margintune.loop.rig.actuator import unknown_gains
 from margintune.loop.rig.derivative_filter import FilterFinder
@@ -82,6 +84,7 @@ class Workflows:
         self._readiness = bench.readiness
         self._gains = bench.actuator.gains
         self._filter = FilterFinder(bench.settings, bench.tasks, bench.samples, bench.actuator)
+        self._transfer = Transfer(bench)
         self._gains_before: PID | None = None  # this request's first write; a rollback's goal
         self._committed = False  # this request has left new gains in force
         self._load_swing = 0.0  # the largest that this request's tests began under
@@ -101,6 +104,8 @@ class Workflows:
             reason, message = error.reason, str(self._proposals.with_detuning(error))
 
         rolls_back = self._gains.unverified
+        if reason not in _NOT_THE_GAINS:
+            yield from self._step_back()
         if not (yield from self._actuator.restore(self._status)):
             reason = reason or Reason.NO_ECHO
             message += ". The rig has not confirmed the restore, which goes on when it answers"
@@ -160,7 +165,7 @@ class Workflows:
         previous, undone = self._journal.memory.previous, self._gains.kept
         assert previous is not None
         self._status.take(Step.ROLL_BACK, f"Writing {previous}")
-        yield from self._actuator.write_gains(previous, "rollback", in_steps=True)
+        yield from self._move_to(previous, "rollback", known_good=True)
         # Gains that were saved and are undone must not come back at the rig's next start.
         saved = self._journal.memory.saved
         self._commit(None, save=saved is not None and same_gains(saved, undone or saved))
@@ -285,9 +290,23 @@ class Workflows:
             cycle = yield from detuning.until_output_is_centred(
                 self._tasks, samples, oscillation.period
             )
-        yield from self._actuator.write_gains(proposal.pid, proposal.method)
+            yield from self._actuator.write_gains(proposal.pid, proposal.method)
+        else:
+            yield from self._move_to(proposal.pid, proposal.method, known_good=False)
         self._proposals.withdraw()
         return cycle
+
+    def _move_to(self, pid: PID, cause: str, *, known_good: bool) -> Steps[None]:
+        model = self._journal.memory.model
+        return self._transfer.to(pid, cause, model.law if model else None, known_good=known_good)
+
+    def _step_back(self) -> Steps[None]:
+        """Gains that came in steps leave in steps, if there is time. `restore` does the rest."""
+        if self._gains.unverified and self._transfer.has_jumped and (good := self._gains.kept):
+            self._status.take(Step.ROLL_BACK, "Putting the last good gains back, in steps")
+            with suppress(MargintuneError):
+                self._actuator.move_setpoint(0.0)
+                yield from self._move_to(good, Reason.ROLLED_BACK, known_good=True)
 
     def _until_calm(self, cycle: detuning.Cycle) -> Steps[None]:
         pid, setpoint = self._gains.seen, self._actuator.setpoint.kept or 0.0
@@ -394,7 +413,7 @@ class Workflows:
     def follow_schedule(self, pid: PID) -> Steps[None]:
         self._status.take(Step.APPLY, f"Writing the scheduled gains, {pid}")
         try:
-            yield from self._actuator.write_gains(pid, "schedule", in_steps=True)
+            yield from self._move_to(pid, "schedule", known_good=True)
         except MargintuneError as error:
             self._port.tell(error.reason, f"The scheduled gains were not written. {error}")
             self._schedule.retry.failed()
@@ -408,7 +427,7 @@ class Workflows:
         may itself restart a rig."""
         self._status.take(Step.APPLY, f"Writing the lost gains, {pid}")
         try:
-            yield from self._actuator.write_gains(pid, Reason.GAINS_REWRITTEN, in_steps=True)
+            yield from self._move_to(pid, Reason.GAINS_REWRITTEN, known_good=True)
         except MargintuneError as error:
             self._port.tell(error.reason, f"The lost gains were not written again. {error}")
             self._retention.retry.failed()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from margintune.errors import Refused
+from margintune.law import Factor
 from margintune.messages import ModelMessage, Proposal
 from margintune.pid import PID
 from margintune.plant import Plant
@@ -55,15 +56,20 @@ class Curves:
 
 
 def predict_curves(model: ModelMessage, active: PID | None, proposal: Proposal | None) -> Curves:
-    plant = Plant(model.num, model.den, model.delay)
-    sampling = Sampling(model.sample_time, model.integration)
+    bare = Plant(model.num, model.den, model.delay)
+    plant = (model.law.filters(model.sample_time) * Factor(delay=model.lag)).times(bare)
+    sampling = Sampling(model.law.period(model.sample_time), model.integration)
     proposed = proposal.pid if proposal else None
     offered: dict[Role, PID | None] = {"active": active, "proposed": proposed}
-    pids = {role: pid for role, pid in offered.items() if pid is not None and pid.kc != 0.0}
+    pids = {
+        role: model.law.acting(pid, model.sample_time)
+        for role, pid in offered.items()
+        if pid is not None and pid.kc != 0.0
+    }
     margins = {role: sampled_margins(plant, pid, sampling) for role, pid in pids.items()}
     frequency = _frequencies(model, list(margins.values()))
     if not pids:
-        curve = _frequency_curve("plant", plant.response(frequency), frequency, plant, model)
+        curve = _frequency_curve("plant", bare.response(frequency), frequency, bare, model)
         return Curves(frequency, None, [curve])
 
     lengths = [_telling_duration(plant, pids[role], sampling, margins[role]) for role in pids]
@@ -73,7 +79,7 @@ def predict_curves(model: ModelMessage, active: PID | None, proposal: Proposal |
     loops = []
     for role, pid in pids.items():
         response = loop_response(plant, pid, sampling, frequency)
-        curve = _frequency_curve(role, response, frequency, plant, model)
+        curve = _frequency_curve(role, response, frequency, bare, model)
         setpoint, load = _steps(plant, pid, sampling, time, margins[role].stable)
         loops.append(
             replace(curve, stable=margins[role].stable, setpoint_step=setpoint, load_step=load)

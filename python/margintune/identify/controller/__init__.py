@@ -16,13 +16,15 @@ from margintune.identify.controller.fit import (
     residual_under,
 )
 from margintune.identify.controller.habits import law_of, resets_integral, structure_of
-from margintune.identify.controller.regression import Regression
+from margintune.identify.controller.regression import SPANS, Regression
 from margintune.identify.controller.response import MeasuredResponse
 from margintune.identify.controller.signals import LARGEST_VALUE, Signals
 from margintune.identify.controller.timing import Timing, timing_of
-from margintune.law import ControllerLaw
+from margintune.law import MOST_LATE, ControllerLaw
 from margintune.pid import PID
 from margintune.record import Record
+
+_CERTAIN = 4.0  # standard errors
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,18 +85,21 @@ def check_controller(
 
 def _with_habits(check: ControllerCheck, fit: Fit, pid: PID) -> ControllerCheck:
     """`pid` is the textbook PID that explains the output in the structure of `fit`."""
-    signals = fit.regressions[0].signals
-    law = law_of(fit.structure, check.law, signals, pid)
+    signals, structure = fit.regressions[0].signals, fit.structure
+    # A coarse output hides a late report from the search, but not from the test's own cycles.
+    delay, error = MeasuredResponse.of(signals, structure, pid, 0.5).delay()
+    shift = structure.shift + round(delay / signals.period)
+    if shift != structure.shift and abs(shift) <= MOST_LATE and abs(delay) > _CERTAIN * error:
+        structure = structure._replace(shift=shift)
+        fit = Fit(Regression.over(signals, structure, SPANS), fit.terms)
+
+    law = law_of(structure, check.law, signals, pid)
     timing = timing_of(fit, pid, law)
     if timing.run_period and law.run_period is None:
-        law = law_of(
-            fit.structure,
-            msgspec.structs.replace(check.law, run_period=timing.run_period),
-            signals,
-            pid,
-        )
+        faster = msgspec.structs.replace(check.law, run_period=timing.run_period)
+        law = law_of(structure, faster, signals, pid)
     weight = 0.5 + (timing.integration - 0.5) * law.period(signals.period) / signals.period
-    response = MeasuredResponse.of(signals, fit.structure, pid, weight)
+    response = MeasuredResponse.of(signals, structure, pid, weight)
     return replace(check, law=law, timing=timing, response=response)
 
 

@@ -18,7 +18,7 @@ def as_acted(record: Record, law: ControllerLaw, pid: PID | None, since: int = 0
     period = statistics.usual_interval(record.time)
     if (waited := period - law.acts_after) <= 0.0:
         return record
-    pv, output = record.pv[since:], record.output.copy()
+    pv, output = advanced(record.pv, -law.output_late)[since:], record.output.copy()
     output[since:] -= pid.ki * waited * (record.setpoint[since:] - pv)
     if pid.td:
         acting, (acts, reported) = law.acting(pid, period), law.derivative_shares(pid, period)

@@ -61,6 +61,7 @@ def _of_form(declared: PID, period: float) -> Iterator[_Mistake]:
             size / ti,
             td / size,
         )
+        yield 'ki is held as 1/Ki, which form.reciprocal = ["ki"] declares', kc, kc * kc / ti, td
         yield "Ti is a rate in repeats per second, not a time", kc, 1.0 / ti, td
         yield "Ti is a rate in repeats per minute, not a time", kc, 60.0 / ti, 60.0 * td
     yield "Kc is a proportional band in percent, not a gain", 100.0 / kc, ti, td

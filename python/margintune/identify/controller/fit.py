@@ -105,7 +105,7 @@ def fit_both(signals: Signals, pid: PID, habits: Structure) -> tuple[Fit | None,
         residual_under(r, pid) <= NEGLIGIBLE * r.movement for r in fit.regressions
     ):
         return fit, None
-    free = fit_freely(signals, habits)
+    free = fit_freely(signals, habits._replace(tf=pid.tf if pid.td else 0.0))
     if free and free.structure._replace(tf=0.0) != habits:
         fit = _fit_declared(signals, pid, free.structure) or fit
     return fit, free
@@ -138,7 +138,8 @@ def fit_freely(signals: Signals, habits: Structure) -> Fit | None:
     or others if those leave too much unexplained."""
     fits: dict[int, Fit] = {}
     for has_habits, terms in product((False, True), (2, 3)):
-        structure = search(signals, habits, _free_misfit(terms), terms == 3, has_habits)
+        start = habits._replace(tf=0.0) if terms == 2 else habits
+        structure = search(signals, start, _free_misfit(terms), terms == 3, has_habits)
         if not (regressions := Regression.over(signals, structure, SPANS)):
             return None
         fits[terms] = Fit(regressions, terms)
@@ -151,6 +152,8 @@ def fit_freely(signals: Signals, habits: Structure) -> Fit | None:
     if 3 not in fits:
         return fits[2]
     plain, rich = (_free_misfit(terms)(_judge(fits[terms].regressions)) for terms in (2, 3))
+    if fits[2].structure != habits._replace(tf=0.0) == fits[3].structure._replace(tf=0.0):
+        return fits[2] if plain < CLEARLY_BETTER * rich else fits[3]  # a habit for a derivative
     return fits[3] if rich < CLEARLY_BETTER * plain else fits[2]
 
 

@@ -13,14 +13,11 @@ from margintune.pid import PID
 from margintune.record import Record
 
 _RESET_SAMPLES, _RESET_WITHIN = 3, 12  # that show no integral in a row, so soon after a step
+_RESET_STEPS = 20  # of the setpoint; the first so many decide
 _LEFT_OF_INTEGRAL = 0.2  # a share
 _BEYOND_KICK = 1.5  # a setpoint weight can take the whole proportional kick away, and no more
+_TELLING = 0.5  # of the kick; a smaller integral shows nothing
 _BEYOND_NOISE = 8.0  # times the output's usual change
-
-RESETS_INTEGRAL = (
-    "the controller zeroes its integral at each change of the setpoint, so that every step of a "
-    "test throws the output"
-)
 
 
 def structure_of(law: ControllerLaw, period: float) -> Structure:
@@ -69,7 +66,7 @@ def undeclared(law: ControllerLaw, declared: ControllerLaw) -> Iterator[str]:
     """A sentence for each habit that the record shows, with the key that declares it."""
     late = "after" if law.output_late > 0 else "before"
     phrases = {
-        "output_late": f"reports its output {abs(law.output_late)} sample {late} the measurement",
+        "output_late": f"shows its output {abs(law.output_late)} sample {late} the measurement",
         "output_average": f"averages its output over {law.output_average:.3g} runs",
         "output_filter": f"filters its output over {law.output_filter:.3g} s",
         "pv_average": f"averages its measurement over {law.pv_average:.3g} runs",
@@ -100,15 +97,15 @@ def resets_integral(record: Record, pid: PID) -> bool:
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
     noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral))))
     verdicts = []
-    for step in np.flatnonzero(np.diff(setpoint)) + 1:
+    for step in (np.flatnonzero(np.diff(setpoint)) + 1)[:_RESET_STEPS]:
         before = float(np.median(integral[max(step - _RESET_SAMPLES, 0) : step]))
         kick, after = (
             pid.kc * (setpoint[step] - setpoint[step - 1]),
             slice(step, step + _RESET_WITHIN),
         )
-        least = noise + (_BEYOND_KICK * abs(kick) if kick * before > 0.0 else 0.0)
+        least = noise + abs(kick) * (_BEYOND_KICK if kick * before > 0.0 else _TELLING)
         if abs(before) > least and is_free[after].sum() > _RESET_SAMPLES:
             gone = is_free[after] & (np.abs(integral[after]) < _LEFT_OF_INTEGRAL * abs(before))
             in_a_row = np.convolve(gone, np.ones(_RESET_SAMPLES), "valid")
-            verdicts.append(in_a_row.max() == _RESET_SAMPLES and abs(before) > abs(kick) / 2.0)
+            verdicts.append(in_a_row.max() == _RESET_SAMPLES)
     return bool(verdicts) and 2 * sum(verdicts) > len(verdicts)

@@ -139,7 +139,7 @@ def terms_of(signals: Signals, structure: Structure) -> Signal:
         inside = np.abs(setpoint - signals.pv) < structure.dead_band
         within, beyond = inside * (setpoint - signals.pv), ~inside * np.sign(setpoint - signals.pv)
         changes = [within, beyond, np.cumsum(within), np.cumsum(beyond), inside * rows[2]]
-        rows += [structure.filtered(change, period) for change in changes]
+        rows += [structure.filtered(change, period) for change in np.array(changes)]
     return np.array(rows)
 
 

@@ -16,6 +16,7 @@ from margintune.pid import PID
 
 _BAND, _NOISE_BAND = 1.25, 2.5  # factors either side of a frequency
 _FEWEST_BINS = 8  # that show the noise
+_ABOVE_NOISE, _FEWEST_LINES = 3.0, 4  # bins so many times above the noise fix a delay
 _STANDARD_ERRORS = 3.5
 _NEGLIGIBLE = 0.02  # a share of the response: under the accuracy that a test aims at
 
@@ -29,6 +30,7 @@ class MeasuredResponse:
     unexplained: NDArray[np.complex128]  # the rest of the output
     # Neither loads nor noise follow the setpoint, so what is coherent with it is unbiased.
     setpoint: NDArray[np.complex128]
+    is_signal: NDArray[np.bool_]  # where the measurement stands above its noise
 
     @classmethod
     def of(cls, signals: Signals, structure: Structure, pid: PID, integration: float) -> Self:
@@ -42,8 +44,30 @@ class MeasuredResponse:
         feedback = gains @ terms[:3]
         feedback[rows] -= per_sample * (whole[4, rows] + whole[4, rows + 1]) / 2.0
         feedback[rows] -= feedback[rows].mean()
-        spectra = np.fft.rfft([feedback, left, np.diff(whole[4])])[:, 1:]
-        return cls(math.tau * np.fft.rfftfreq(len(left), signals.period)[1:], *spectra)
+        spectra = np.fft.rfft([feedback, left, np.diff(whole[4]), terms[0]])[:, 1:]
+        angles = math.tau * np.fft.rfftfreq(len(left))[1:]
+        noise = max(signals.pv_noise, signals.pv_resolution / math.sqrt(12.0))
+        floor = 2.0 * np.sin(angles / 2.0) * noise * math.sqrt(len(rows))
+        is_signal = np.abs(spectra[3]) > _ABOVE_NOISE * floor
+        return cls(angles / signals.period, spectra[0], spectra[1], spectra[2], is_signal)
+
+    @property
+    def misfit(self) -> float:
+        """The unexplained share of the output, where the measurement has signal."""
+        left, whole = (np.linalg.norm(x[self.is_signal]) for x in (self.unexplained, self.feedback))
+        return float(left / whole) if whole else math.inf
+
+    def delay(self) -> tuple[float, float]:
+        """Seconds by which the controller answers later than its law, and the standard error."""
+        slope = (-1j * self.frequencies * self.feedback)[self.is_signal]
+        if not (energy := float(np.vdot(slope, slope).real)):
+            return 0.0, math.inf
+        unexplained = self.unexplained[self.is_signal]
+        delay = float(np.vdot(slope, unexplained).real) / energy
+        # Each bin's own residual stands for its noise, and the others' median for a few bins'.
+        left = np.abs(unexplained - delay * slope) ** 2
+        variance = np.abs(slope) ** 2 @ np.maximum(left, np.median(left)) / 2.0
+        return delay, math.inf if len(left) < _FEWEST_LINES else math.sqrt(variance) / energy
 
     def error_at(self, frequency: float) -> tuple[complex, float] | None:
         """The measured response over the law's, less 1, and how far that may be off. None where

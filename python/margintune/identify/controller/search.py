@@ -9,6 +9,7 @@ import numpy as np
 
 from margintune.identify.controller.regression import EXACT, Regression, Structure
 from margintune.identify.controller.signals import Signals
+from margintune.law import MOST_LATE
 
 Misfit = Callable[[Regression], float]
 
@@ -23,7 +24,7 @@ _PROMISING = 0.9  # a habit that leaves more of the residual is not pursued
 _REFINEMENTS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.003, 0.001)  # octaves
 _IDLE_REFINEMENTS = 3  # in a row that gain little: what is left is not from these habits
 _MOVES = 4  # at most, of each of those sizes
-_MOST_HABITS = 3
+_MOST_HABITS, _PURSUED = 3, 2
 # A dead band could hide any other fault, so it holds at most such shares of the largest error and
 # of the samples.
 _WIDEST_BAND, _MOST_IN_BAND = 0.25, 0.75
@@ -98,15 +99,19 @@ class _Space:
 
     def with_habit(self, changes: _Changes) -> _Changes:
         # A filter in the loop and the derivative's can stand in for each other: try both starts.
-        starts = [changes, _without(changes, "tf")]
+        starts = [changes, *([_without(changes, "tf")] if "tf" in changes else [])]
         shift = changes.get("shift", self._first.shift)
+        shifts = [{"shift": late} for late in (shift + 1, shift - 1) if abs(late) <= MOST_LATE]
         new = [name for name in self._scales if name not in (*changes, "tf")]
-        found = [self._scanned(each, name) for each in starts for name in new]
-        shifted = [each | {"shift": shift + by} for each in starts for by in (1, -1)]
-        hopeful = [self._best(found), self._best(shifted)]
-        if self.cost(self._best(hopeful)) >= _PROMISING * self.cost(changes) and not changes:
-            return changes
-        return self._best(self.with_filter(self._refined(each)) for each in hopeful)
+        hopeful = []
+        for start in starts:
+            found = [start | each for each in shifts]
+            found += [self._scanned(start, name, first=1) for name in new]
+            if "smoothing" in new:
+                found.append(self._scanned(found[0], "smoothing", first=1))
+            found = [each for each in found if self.cost(each) < _PROMISING * self.cost(start)]
+            hopeful += sorted(found, key=self.cost)[:_PURSUED]
+        return self._best([changes, *(self.with_filter(self._refined(each)) for each in hopeful)])
 
     def pruned(self, changes: _Changes) -> _Changes:
         """Without what only made up for a habit that was found later."""
@@ -119,8 +124,8 @@ class _Space:
     def _best(self, candidates: Iterable[_Changes]) -> _Changes:
         return min(candidates, key=self.cost)
 
-    def _scanned(self, changes: _Changes, name: str) -> _Changes:
-        return self._best(changes | {name: at} for at in range(self._scales[name].octaves))
+    def _scanned(self, changes: _Changes, name: str, first: int = 0) -> _Changes:
+        return self._best(changes | {name: at} for at in range(first, self._scales[name].octaves))
 
     def _refined(self, changes: _Changes) -> _Changes:
         """A pattern search. Lags trade against each other, so pairs move in opposite ways too."""

@@ -25,7 +25,6 @@ _NONE_UNSEEN, _AS_UNSEEN = 0.3, (0.5, 2.0)  # shares of that
 # Runs for each report where that is undeclared. Any true number from 2 up changes the loop's delay
 # by at most an eighth of a sample.
 _ASSUMED_RUNS, _RUNS_DOUBT = 4.0, 0.125
-_LEAST_DOUBT = 0.05  # of a sample; the fit allows for as much itself
 _STANDARD_ERRORS = 2.0
 
 
@@ -71,8 +70,7 @@ def timing_of(fit: Fit, pid: PID, law: ControllerLaw) -> Timing:
     is_unrounded = signals.output_resolution < residual
     as_unseen = is_unrounded and _AS_UNSEEN[0] * unseen < residual < _AS_UNSEEN[1] * unseen
     if not (is_faster or (most > _RUNS_DOUBT and (as_unseen or low * high > 0.0))):
-        doubt = kick * max(-low, high)
-        return Timing(weight, doubt=doubt if doubt > _LEAST_DOUBT else 0.0)
+        return Timing(weight, doubt=kick * max(-low, high))
     doubt = kick * (high - low) / 2.0 + (0.0 if is_faster else _RUNS_DOUBT)
     weight = min(max(0.5 + (weight - 0.5) * runs, 0.0), 1.0)
     return Timing(weight, period / runs, (low + high) / 2.0, doubt)

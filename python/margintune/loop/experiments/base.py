@@ -7,9 +7,10 @@ from typing import ClassVar, Literal
 
 from margintune.analysis import Assessment, assess
 from margintune.errors import MargintuneError
+from margintune.identify.controller.habits import resets_integral
 from margintune.loop.actions import Run
 from margintune.loop.bench import Bench
-from margintune.loop.experiments.setpoint_test import SetpointTest
+from margintune.loop.experiments.setpoint_test import SetpointTest, integral_reset
 from margintune.loop.settings import Writes
 from margintune.loop.states import Step
 from margintune.loop.tasks import Steps
@@ -45,6 +46,9 @@ class Experiment(ABC):
     def begin_test(self, ceiling: float = math.inf) -> Steps[SetpointTest]:
         """Wait until the loop is at rest, and the setpoint may be moved by at most `ceiling`."""
         bench = self.bench
+        pid, recent = bench.actuator.gains.seen, bench.samples.history.tail(bench.samples.uniform)
+        if bench.settings.law.integral_reset or (pid and resets_integral(recent.record(), pid)):
+            raise integral_reset()
         baseline = yield from bench.readiness.until_steady(ceiling)
         # Only now: after a crash, journal and will would undo what an operator set meanwhile.
         yield from bench.actuator.prepare_test()
@@ -58,7 +62,8 @@ class Experiment(ABC):
         self.bench.status.take(Step.IDENTIFY, "Fitting a model", done)
         record, time = test.recorder.record(), self.bench.port.unix_time
         labels = (self.source, time, test.setpoint)
-        return test.compute(partial(assess, record, test.pid, *labels, in_force=in_force))
+        work = partial(assess, record, test.pid, *labels, in_force=in_force)
+        return test.compute(partial(work, law=self.bench.settings.law))
 
     def file(
         self,

@@ -194,7 +194,7 @@ class RelayExperiment(Experiment):
             )
         )
         fast, slow = min(fast, so_far / _RECORD_RATIO), min(slow, _RECORD_RATIO * so_far)
-        gain_width, phase_width = found.widths(*_NARROW)
+        gain_width, phase_width = found.widths(*_NARROW, narrowable=True)
         # The phase-margin relay can lock into a fast false cycle, far from |L| = 1.
         missed = relay_period is not None and relay_period < slow / _FALSE_CYCLE
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from margintune.errors import Refused
+from margintune.identify.controller.habits import resets_integral
 from margintune.loop.bench import Bench
 from margintune.loop.rig.actuator import SETPOINT_IGNORED
 from margintune.loop.safety import amplitude, guards
@@ -17,6 +18,7 @@ T = TypeVar("T")
 _MOST_SAMPLES = 200_000  # bounds the memory of a test
 # Without `test_timeout`, the longest test, in samples and in integral times.
 _DEADLINE_SAMPLES, _DEADLINE_INTEGRAL_TIMES = 20_000, 200.0
+_MOVES_TO_SHOW_RESET, _LOOKS_FOR_RESET = 3, (3, 11)  # the latter in samples after a step
 
 
 class SetpointTest:
@@ -47,6 +49,7 @@ class SetpointTest:
         self._saturation = guards.SaturationGuard(baseline, settings, self.pid)
         self._moves, self._shrunk_at = 0, -2
         self._rounded = False  # the rig has rounded a level beyond the amplitude
+        self._reported = (self.sample.sp, -_MOST_SAMPLES)  # the setpoint, and since which sample
         self._echoes = actuator.setpoint.echoes
 
         ti = self.pid.ti if self.pid and self.pid.ti else 0.0
@@ -127,6 +130,7 @@ class SetpointTest:
             crowded = self._excursion.crowded(pv)
             saturated = self._saturation.saturated(sample.out)
             crowded |= self._is_rounded_too_far(sample.sp)
+            self._check_integral()
         except Refused as refusal:
             raise self.fail(refusal) from None
         self.deviation = pv - self.baseline.level
@@ -138,6 +142,17 @@ class SetpointTest:
             del self._sizes[0]
             self._shrunk_at = self._moves
             self.move(self.side)
+
+    def _check_integral(self) -> None:
+        """Each further step would throw the output again, so this cannot wait for the fit."""
+        if self.pid is None or self._moves > _MOVES_TO_SHOW_RESET:
+            return
+        if self.sample.sp != self._reported[0]:
+            self._reported = (self.sample.sp, len(self.recorder))
+        if len(self.recorder) - self._reported[1] in _LOOKS_FOR_RESET and resets_integral(
+            self.recorder.tail(2 * max(_LOOKS_FOR_RESET)).record(), self.pid
+        ):
+            raise integral_reset()
 
     def _is_rounded_too_far(self, reported: float) -> bool:
         channel, size = self._bench.actuator.setpoint, abs(reported - self.setpoint)
@@ -157,3 +172,12 @@ class SetpointTest:
         """The fit copes better with some saturation than with too little signal."""
         resolution = min(self._sensor.finest_step, self.size)
         return self.size > 2.0 * amplitude.least_signal(self.baseline.white, resolution)
+
+
+def integral_reset() -> Refused:
+    return Refused(
+        "The controller zeroes its integral at each change of the setpoint, so every step of a "
+        "test would throw the output. Switch that off in the rig, or record steps of the output "
+        "in manual mode for `margintune analyze`",
+        reason=Reason.INTEGRAL_RESET,
+    )

@@ -34,6 +34,7 @@ _SAMPLES = 12  # on each side of a write, whose medians give the jump
 _DOUBT = 1.5  # deviations of one sample: three standard errors of the medians' difference
 _FILTER_TIMES = 3.0  # after which a jump has passed a filter
 _MOST_STEPS = 40
+_NO_TIME_FOR_STEPS = (Reason.WAITING, Reason.RUNAWAY, Reason.PV_LIMIT, Reason.BUMP, Reason.BOUNDS)
 _HALVINGS = 12  # of the search for a step's size
 
 
@@ -64,36 +65,51 @@ class Transfer:
     def __init__(self, bench: Bench) -> None:
         self.has_jumped = False  # the latest transfer took more than a first small change
         self._settings, self._tasks, self._samples = bench.settings, bench.tasks, bench.samples
-        self._actuator = bench.actuator
+        self._actuator, self._readiness, self._port = bench.actuator, bench.readiness, bench.port
 
-    def to(self, goal: PID, cause: str, law: ControllerLaw, *, known_good: bool) -> Steps[None]:
-        """`known_good` gains have run before: see `in_steps` in `Actuator.write_gains`."""
-        actuator, samples = self._actuator, self._samples
-        self.has_jumped, jumps = False, None
+    def to(
+        self, goal: PID, cause: str, found: ControllerLaw | None, *, known_good: bool
+    ) -> Steps[None]:
+        """`found` is the law that the latest test showed. `known_good` gains have run before, and
+        are written at once if the loop is not calm."""
+        self.has_jumped = False
+        try:
+            if not (known_good and self._is_disturbed()):
+                yield from self._approach(goal, cause, found or self._settings.law, known_good)
+        except Refused as refusal:
+            if not known_good or refusal.reason not in _NO_TIME_FOR_STEPS:
+                raise
+        yield from self._actuator.write_gains(goal, cause, in_steps=known_good)
+
+    def _is_disturbed(self) -> bool:
+        if len(self._samples.history) < _SAMPLES or self._readiness.oscillation():
+            return True
+        return abs(self._error()) > self._allowed
+
+    def _approach(self, goal: PID, cause: str, law: ControllerLaw, known_good: bool) -> Steps[None]:
+        actuator, samples, jumps = self._actuator, self._samples, None
         for _ in range(_MOST_STEPS):
             now = actuator.gains.seen
             if now is None or samples.latest is None or samples.latest.manual:
-                break
-            jumps = jumps or self._expected(law, now)
+                return
+            jumps = jumps or self._expected(self._settings.law, now)
             if (step := self._next(now, goal, jumps)) is None:
-                break
+                return
             self.has_jumped |= jumps.known
             yield from self._watch(_SAMPLES - samples.uniform)
-            before = samples.history.tail(_SAMPLES).record()
+            written_at = samples.latest.t
             yield from actuator.write_gains(step, cause, in_steps=known_good)
             yield from self._watch(_SAMPLES + _filter_samples(law, samples.period))
             step = actuator.gains.seen or step
-            jump = _jump(samples.history.record(), float(before.time[-1]), now, step)
+            jump = _jump(samples.history.record(), written_at, now, step)
             jumps = jumps.after(now, step, jump)
-            if self._excursion(jump, step) > _AT_REST and jumps.between(now, step):
+            if self._excursion(jump, step) > _AT_REST:
                 yield from self._until_worked_off(step)
-        else:
-            raise Refused(
-                f"The output jumps when the gains change, and {_MOST_STEPS} steps that keep the "
-                f"measurement near its setpoint did not reach {goal}. Enter them in manual mode",
-                reason=Reason.BUMP,
-            )
-        yield from actuator.write_gains(goal, cause, in_steps=known_good)
+        raise Refused(
+            f"The output jumps when the gains change, and {_MOST_STEPS} steps that keep the "
+            f"measurement near its setpoint did not reach {goal}. Enter them in manual mode",
+            reason=Reason.BUMP,
+        )
 
     def _expected(self, law: ControllerLaw, pid: PID) -> _Jumps:
         recent, limits = self._samples.history.tail(_SAMPLES).record(), self._settings.output_limits
@@ -167,8 +183,13 @@ class Transfer:
     def _watch(self, count: int) -> Steps[None]:
         setpoint = self._actuator.setpoint.kept or 0.0
         guard = DeviationGuard(self._settings, setpoint, abs(self._error()))
-        for _ in range(count):
-            guard.check((yield from self._tasks.next_sample()).pv)
+        while count > 0:
+            yield from self._tasks.wait()
+            if self._samples.stale(self._port.now):
+                raise Refused(self._samples.explain_silence(), reason=Reason.WAITING)
+            if (sample := self._port.sample) is not None:
+                guard.check(sample.pv)
+                count -= 1
 
 
 def _changes(old: PID, new: PID) -> tuple[float, float]:

@@ -55,7 +55,9 @@ class PassiveTest:
         if len(recorder) >= self._look_at and not self._fitting:
             self._look_at, self._looks, self._fitting = 2 * self._look_at, self._looks + 1, True
             labels = ("setpoint_change", self._port.unix_time, sample.sp)
-            work = partial(assess, recorder.record(), self._gains.seen, *labels)
+            work = partial(
+                assess, recorder.record(), self._gains.seen, *labels, law=self._settings.law
+            )
             self._tasks.submit(work, partial(self._judge, recorder))
 
     def _judge(self, recorder: Recorder, found: Assessment | MargintuneError) -> None:

@@ -35,7 +35,9 @@ class FilterFinder:
         """At rest, the noise alone may show the filter."""
         if pid := self._incomplete_gains():
             record = self._samples.history.tail(self._samples.uniform).record()
-            check = yield from self._tasks.compute(partial(check_controller, record, pid))
+            check = yield from self._tasks.compute(
+                partial(check_controller, record, pid, self._settings.law)
+            )
             if check.running and not check.mismatch:
                 self._complete(check.running)
 
