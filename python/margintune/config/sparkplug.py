@@ -7,6 +7,8 @@ import msgspec
 from margintune.config.names import check_topic
 from margintune.errors import InvalidInput
 
+NAMESPACE = "spBv1.0/"
+
 
 class SparkplugConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The edge node or device that is the rig, and how it is written to."""
@@ -24,7 +26,7 @@ class SparkplugConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
                 raise InvalidInput(f"{key} is one level of a topic, so it cannot hold a /")
 
     def topic(self, verb: str, device: str | None = None) -> str:
-        return f"spBv1.0/{self.group}/{verb}/{self.node}" + (f"/{device}" if device else "")
+        return f"{NAMESPACE}{self.group}/{verb}/{self.node}" + (f"/{device}" if device else "")
 
     @property
     def command_topic(self) -> str:

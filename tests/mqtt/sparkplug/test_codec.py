@@ -23,6 +23,7 @@ signals = { kc = {}, ti = {} }
 """
 BORN = {"sp": 25.0, "pv": 24.5, "out": 10.0, "kc": 2.0, "ti": 60.0, "other": 0.0}
 ALIASES = {name: alias for alias, name in enumerate(BORN)}
+UINT32 = 7
 
 
 class Wire:
@@ -261,6 +262,58 @@ def test_a_command_may_go_to_another_metric_and_by_alias(line):
     line.births()
     [metric] = line.command(feed.codec.setpoint_command(26.0))["metrics"]
     assert metric == {"alias": ALIASES["other"], "type": "Double", "value": 26}
+
+
+@pytest.mark.parametrize("born_null", [False, True])
+@pytest.mark.parametrize("field", ["int_value", "long_value"])
+def test_an_integer_is_written_to_the_field_that_the_node_uses(field, born_null):
+    def send(verb, **value):
+        metrics = [{"name": name.encode(), "datatype": UINT32} | value for name in BORN]
+        payload = wire._Payload(timestamp=1000, metrics=metrics)
+        feed.send(f"spBv1.0/plant/{verb}/line1/kiln", payload.SerializeToString())
+
+    feed = Feed(LOOP)
+    if born_null:
+        send("DBIRTH", is_null=True)
+    send("DDATA" if born_null else "DBIRTH", **{field: 300})
+    [metric] = wire._Payload.FromString(feed.codec.setpoint_command(350.0).payload).metrics
+    assert getattr(metric, field) == 350
+
+
+def addressee(command, aliases):
+    """As Tahu's Python example finds it: the first match, where a missing alias reads as 0."""
+    [metric] = wire._Payload.FromString(command.payload).metrics
+    fits = (n for n, alias in aliases.items() if metric.name == n.encode() or metric.alias == alias)
+    return next(fits, None)
+
+
+def test_commands_reach_a_node_that_takes_a_missing_alias_for_0(line):
+    controls = {"Node Control/Next Server": 0, "Node Control/Rebirth": 1, "Node Control/Reboot": 2}
+    own = {name: alias + 3 for name, alias in ALIASES.items()}
+    feed = line.feed
+    feed.wait(3)
+    assert addressee(feed.commands[1], controls | own) == "Node Control/Rebirth"
+    for method, *device, aliases in [
+        ("publishNodeBirth", controls),
+        ("publishDeviceBirth", "kiln", own),
+    ]:
+        metrics = [
+            {"name": n, "alias": a, "type": "Double", "value": 1} for n, a in aliases.items()
+        ]
+        line.deliver(method, *device, metrics)
+    assert addressee(feed.codec.setpoint_command(26.0), controls | own) == "sp"
+    feed.codec.reset()
+    feed.wait(3.4)
+    assert addressee(feed.commands[2], controls | own) == "Node Control/Rebirth"
+
+
+def test_any_other_node_gets_the_name_alone(line):
+    line.deliver("publishNodeBirth", [])
+    line.deliver(
+        "publishDeviceBirth", "kiln", [{"name": "sp", "alias": 7, "type": "Double", "value": 1}]
+    )
+    [metric] = line.command(line.feed.codec.setpoint_command(26.0))["metrics"]
+    assert metric == {"name": "sp", "type": "Double", "value": 26}
 
 
 def test_a_misspelt_metric_gets_the_nearest_name(line):

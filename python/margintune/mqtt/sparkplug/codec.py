@@ -21,6 +21,7 @@ from margintune.reasons import Reason
 from margintune.record import Sample
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between requests for a rebirth
+_UNUSED_ALIAS = 2**31 - 1  # nodes count their aliases up from 0 or 1
 
 
 class SparkplugCodec:
@@ -38,6 +39,10 @@ class SparkplugCodec:
         # The latest birth outlives a connection: a setpoint may have to be put back at once.
         self._born: dict[str | None, Metric] = {}
         self._aliases: dict[int | None, Metric] = {}
+        # Protobuf reads a missing alias as 0, so a node that uses 0 may mistake a bare name.
+        self._uses_alias_0 = False
+        self._rebirth: Metric | None = None  # as the node's birth addressed it
+        self._blind_requests = 0
         self.reset()
 
     @property
@@ -60,7 +65,11 @@ class SparkplugCodec:
             message = wire.decode(payload)
         except InvalidInput as error:
             raise InvalidInput(f"{topic}: {error}") from None
+        if verb.endswith("BIRTH"):
+            self._uses_alias_0 |= any(metric.alias == 0 for metric in message.metrics)
         if verb == "NBIRTH":
+            aliases = {metric.name: metric.alias for metric in message.metrics}
+            self._rebirth = wire.REBIRTH._replace(alias=aliases.get(wire.REBIRTH.name))
             self._session = _session(message)
             self._lose(ask_at=now + _FIRST_PAUSE)  # the devices' births follow
         elif verb == "NDEATH":
@@ -82,7 +91,7 @@ class SparkplugCodec:
         if not self._alive and self._node.rebirth and is_due:
             self._asked_at, self._ask_at = now, now + self._pause
             self._pause = min(2.0 * self._pause, _LONGEST_PAUSE)
-            return (), [Command(self._node.topic("NCMD"), wire.encode([wire.REBIRTH]))]
+            return (), [Command(self._node.topic("NCMD"), wire.encode([self._rebirth_request()]))]
         samples = self._assembler.poll(now)
         if not samples:
             self._assembler.raise_problem()
@@ -95,6 +104,13 @@ class SparkplugCodec:
         if not self._loop.written_gains():
             raise Refused("no metrics for the gains are configured")
         return [self._command(gain_readings(self._loop, pid, self._assembler.echo))]
+
+    def _rebirth_request(self) -> Metric:
+        """Before any birth, every second one has an alias that cannot be taken for another's."""
+        if self._rebirth is not None:
+            return self._rebirth if self._uses_alias_0 else wire.REBIRTH
+        self._blind_requests += 1
+        return wire.REBIRTH._replace(alias=None if self._blind_requests % 2 else _UNUSED_ALIAS)
 
     def _skips(self, seq: int | None) -> bool:
         return seq is not None and self._seq is not None and seq != (self._seq + 1) % 256
@@ -122,6 +138,8 @@ class SparkplugCodec:
             if born is None:
                 self._lose(ask_at=now)
                 raise InvalidInput(f"{self._name} sent a metric that its birth did not name")
+            if born.long is None and metric.long is not None:  # it was born null
+                self._born[born.name] = born._replace(long=metric.long)
             if born.name in self._signals and not metric.historical:
                 time = message.time if metric.time is None else metric.time
                 if time is None:
@@ -154,14 +172,14 @@ class SparkplugCodec:
     def _command(self, values: Mapping[str, float]) -> Command:
         if not self._born:
             raise Refused(f"{self._name} has sent no birth yet", reason=Reason.WAITING)
-        metrics = []
+        metrics, by_alias = [], self._node.write_by == "alias"
         for signal, value in values.items():
             if (born := self._born.get(self._written[signal])) is None:
                 raise Refused(self._unknown(self._written[signal]))
             # A name is the safer address: an alias may mean another metric after a new birth.
-            alias = born.alias if self._node.write_by == "alias" else None
-            metrics.append(Metric(born.name, alias, born.datatype, value))
-        return Command(self._node.command_topic, wire.encode(metrics))
+            alias = born.alias if by_alias or self._uses_alias_0 else None
+            metrics.append(Metric(born.name, alias, born.datatype, value, long=born.long))
+        return Command(self._node.command_topic, wire.encode(metrics, prefer_alias=by_alias))
 
 
 def _session(message: Payload) -> object:

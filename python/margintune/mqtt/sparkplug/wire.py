@@ -82,6 +82,7 @@ class Metric(NamedTuple):
     raw: object = None  # None: null, of bad quality, or of a type that is not read
     time: float | None = None  # seconds since 1970
     historical: bool = False
+    long: bool | None = None  # an integer travels in `long_value`; None: not known
 
     def value(self, datatype: int) -> object:
         """Integers travel unsigned, in two's complement."""
@@ -118,14 +119,14 @@ def decode(data: bytes) -> Payload:
     return Payload(seq, _seconds(payload), [_metric(each) for each in payload.metrics])
 
 
-def encode(metrics: Iterable[Metric]) -> bytes:
+def encode(metrics: Iterable[Metric], *, prefer_alias: bool = False) -> bytes:
     """A command. Raises `Refused` for a value that its metric's type cannot hold."""
     payload = _Payload(timestamp=int(time.time() * 1000))
     for metric in metrics:
         sent = payload.metrics.add(datatype=metric.datatype, **_value_field(metric))
-        if metric.alias is None:
-            sent.name = (metric.name or "").encode()
-        else:
+        if metric.name is not None and not (prefer_alias and metric.alias is not None):
+            sent.name = metric.name.encode()
+        if metric.alias is not None:
             sent.alias = metric.alias
     return bytes(payload.SerializeToString())
 
@@ -142,6 +143,7 @@ def _metric(metric: Any) -> Metric:
         None if metric.is_null or _is_bad(metric.properties) else _raw(metric),
         _seconds(metric),
         metric.is_historical,
+        metric.HasField("long_value") or (False if metric.HasField("int_value") else None),
     )
 
 
@@ -177,8 +179,9 @@ def _value_field(metric: Metric) -> dict[str, object]:
         if not value.is_integer():
             hint = ": it takes whole numbers. Set commands.setpoint_decimals or form.decimals"
         elif lowest <= value < lowest + (1 << bits):
-            # Eclipse Tahu, which most nodes follow, carries UInt32 in the long field.
-            is_long = bits == 64 or (bits == 32 and not signed)
+            # Eclipse Tahu carries UInt32 in the long field, except in Python. The node knows best.
+            usually_long = bits == 32 and not signed
+            is_long = bits == 64 or (usually_long if metric.long is None else metric.long)
             return (
                 {"long_value": int(value) % 2**64} if is_long else {"int_value": int(value) % 2**32}
             )
