@@ -120,6 +120,13 @@ def test_check_names_a_wrong_path_and_a_silent_topic(check, broker):
     assert (status, found["reason"], found["rejected"]) == (3, "waiting", 0)
 
 
+def test_check_says_what_an_acl_could_hide_from_it(check):
+    _, found = check(f'username = "me"\n{dialects.TasmotaRig.config}', "--seconds", 0.1)
+    reading, writing = (note for note in found["notes"] if "ACL" in note)
+    assert "tele/oven/SENSOR" in reading
+    assert "cmnd/oven/" in writing
+
+
 def test_check_without_a_broker_or_with_a_wrong_name(cli, path):
     cli("init", path, "--broker", f"mqtt://127.0.0.1:{free_port()}")
     status, _, err = cli("check", path)

@@ -1,5 +1,7 @@
 """TLS and passwords, against Mosquitto with the files in deploy/."""
 
+import ssl
+
 import pytest
 
 from margintune.config.broker import BrokerConfig
@@ -54,6 +56,18 @@ def test_a_brokers_certificate_must_be_valid_for_it(authority, flaw, cause):
         url = broker.url.replace("mqtt", "mqtts")
         with pytest.raises(BrokerError, match=cause):
             echo(url=url, ca_file=authority.file)
+
+
+def test_an_authority_without_a_key_usage_is_trusted_on_a_strict_python(tmp_path, monkeypatch):
+    def as_from_python_3_13(create=ssl.create_default_context, **options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
+    authority = Authority(tmp_path / "plain", key_usage=False)
+    with CentralBroker(authority) as broker:
+        assert echo(url=broker.url, **authority.issue("north")) == b"hello"
 
 
 def test_a_password_comes_from_the_environment_or_a_file(authority, tmp_path, monkeypatch):

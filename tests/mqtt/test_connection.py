@@ -3,9 +3,12 @@ import time
 import pytest
 
 from margintune.config.broker import BrokerConfig
-from margintune.mqtt.connection import Connection, Will
+from margintune.mqtt.client import Will
+from margintune.mqtt.codec import Command
+from margintune.mqtt.connection import Connection
 from margintune.mqtt.reactor import Reactor
-from tests.support.broker import PATIENCE, Broker, Recorder, free_port
+from margintune.mqtt.wills import Wills
+from tests.support.broker import PATIENCE, Broker, Recorder, free_port, wait_until
 
 
 class Dialler:
@@ -69,6 +72,16 @@ def test_a_goodbye_withdraws_the_will(dialler, wait_for_the_broker):
         rig.wait("end")
         assert rig.on("rig/setpoint") == []
         assert dialler.news == []
+
+
+@pytest.mark.parametrize(("topic", "qos"), [("rig/setpoint", 1), ("spBv1.0/g/DCMD/n/d", 0)])
+def test_only_a_sparkplug_will_goes_at_qos_0(dialler, topic, qos):
+    with Broker("log_type all") as broker:
+        wills = Wills(dialler.reactor, BrokerConfig(url=broker.url))
+        wills.arm("loop", Command(topic, b"30"), dialler.news.append)
+        dialler.next_news()
+        wills.fire_all()
+        wait_until(lambda: f"Will message specified (2 bytes) (r0, q{qos})" in broker.log)
 
 
 def test_a_lost_connection_says_so_once_and_queues_nothing(dialler):

@@ -1,4 +1,4 @@
-"""A real Mosquitto on loopback, and a client that records what it hears."""
+"""Real brokers on loopback, and a client that records what it hears."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from margintune.config.broker import BrokerConfig
 from margintune.mqtt.client import make_client
-from tests.support.tools import program
+from tests.support.tools import node_modules, program
 
 PATIENCE = 60.0  # seconds; only a failing test waits this long
 
@@ -36,22 +36,13 @@ def free_port():
         return probe.getsockname()[1]
 
 
-class Broker:
-    """`extra` joins the configuration. `base`, with its `{port}`, replaces the listener."""
-
-    BASE = "listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true"
-
-    def __init__(self, extra="", *, base=BASE):
-        self._program = program("mosquitto")
-        self._scratch = tempfile.TemporaryDirectory(prefix="mosquitto-")
-        self._process = None
+class _Server:
+    def __init__(self, command, port):
+        self.port = port
+        self.url = f"mqtt://127.0.0.1:{port}"
+        self._command, self._process = command, None
+        self._scratch = tempfile.TemporaryDirectory(prefix="broker-")
         self.folder = Path(self._scratch.name)
-        self.port = free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
-        # Started by root, Mosquitto would change to a user that cannot read the test's files.
-        user = f"user {pwd.getpwuid(os.getuid()).pw_name}"
-        text = "\n".join([user, base.replace("{port}", str(self.port)), extra, ""])
-        (self.folder / "mosquitto.conf").write_text(text)
 
     def __enter__(self):
         self.start()
@@ -71,8 +62,7 @@ class Broker:
 
     def start(self):
         with (self.folder / "log").open("a") as log:
-            command = [self._program, "-c", "mosquitto.conf"]
-            self._process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log)
+            self._process = subprocess.Popen(self._command, cwd=self.folder, stdout=log, stderr=log)
         wait_until(self._listening)
 
     def stop(self, how=signal.SIGTERM):
@@ -89,6 +79,32 @@ class Broker:
         assert self._process.poll() is None, self.log
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Broker(_Server):
+    """`extra` joins the configuration. `base`, with its `{port}`, replaces the listener."""
+
+    BASE = "listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true"
+
+    def __init__(self, extra="", *, base=BASE):
+        super().__init__([program("mosquitto"), "-c", "mosquitto.conf"], free_port())
+        # Started by root, Mosquitto would change to a user that cannot read the test's files.
+        user = f"user {pwd.getpwuid(os.getuid()).pw_name}"
+        text = "\n".join([user, base.replace("{port}", str(self.port)), extra, ""])
+        (self.folder / "mosquitto.conf").write_text(text)
+
+
+class Aedes(_Server):
+    """It refuses the filters in `noRead`, and hangs up on a topic in `noWrite` or on a SUBSCRIBE
+    with more than `mostFilters`.
+    """
+
+    FOLDER = Path(__file__).parents[1] / "system" / "aedes_broker"
+
+    def __init__(self, **rules):
+        node_modules(self.FOLDER)
+        script, port = self.FOLDER / "broker.mjs", free_port()
+        super().__init__([program("node"), script, str(port), json.dumps(rules)], port)
 
 
 class Heard(NamedTuple):

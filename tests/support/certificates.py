@@ -13,13 +13,13 @@ _DAY = datetime.timedelta(days=1)
 
 
 class Authority:
-    def __init__(self, folder):
+    def __init__(self, folder, *, key_usage=True):
         folder.mkdir(parents=True)
         self._folder = folder
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _name(f"{folder.name} authority")
         usage = x509.KeyUsage(*[False] * 5, True, True, False, False)  # certificates and CRLs
-        extensions = [x509.BasicConstraints(ca=True, path_length=None), usage]
+        extensions = [x509.BasicConstraints(ca=True, path_length=None)] + [usage] * key_usage
         self.file = folder / "ca.crt"
         self.file.write_bytes(self._sign(self._name, self._key, extensions, 2))
 

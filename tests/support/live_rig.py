@@ -115,10 +115,12 @@ class Site(NamedTuple):
 
 
 @contextmanager
-def running_site(folder, extra_lines="", *, authority="tune", environment=None, **rig_options):
+def running_site(
+    folder, extra_lines="", *, authority="tune", environment=None, broker=Broker, **rig_options
+):
     """Yields once the loop is idle."""
     with (
-        Broker() as broker,
+        broker() as broker,
         Recorder(broker, "margintune/#", "homeassistant/#") as client,
         LiveRig(broker, **rig_options) as rig,
         ServiceProcess(

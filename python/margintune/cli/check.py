@@ -58,7 +58,7 @@ def check(
                 click.echo(f"{name} ({loops[name].authority}) listens to {', '.join(heard)}")
         return 0
     click.echo(f"Listening at {config.broker.url} (Ctrl-C ends it sooner)", err=True)
-    findings = examine(config.broker, loops, seconds, rebirth=rebirth)
+    findings = examine(config, loops, seconds, rebirth=rebirth)
     ready = all(found.ready for found in findings.values())
     if as_json:
         print_json({"ready": ready, "loops": findings})

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from margintune.commissioning.examination import Examination, Findings
-from margintune.config import LoopConfig
+from margintune.config import Config, LoopConfig
 from margintune.config.broker import BrokerConfig
-from margintune.mqtt.session import Session
+from margintune.mqtt.session import Session, denied_subscription, missing_feature
+from margintune.mqtt.topics import Topics
+from margintune.reasons import Reason
 
 USUAL_SECONDS, SILENT_SECONDS = 45.0, 15.0
 
@@ -15,19 +17,21 @@ _TICK_SECONDS = 0.2
 
 
 def examine(
-    broker: BrokerConfig, loops: Mapping[str, LoopConfig], seconds: float | None, *, rebirth: bool
+    config: Config, loops: Mapping[str, LoopConfig], seconds: float | None, *, rebirth: bool
 ) -> dict[str, Findings]:
     """Ends when every loop has a verdict, after `seconds`, or at Ctrl-C.
 
     Nothing is published, except Sparkplug's request for a birth if `rebirth` allows it.
     """
+    broker, topics = config.broker, Topics(config.gateway)
+    lack = missing_feature(broker, topics) or denied_subscription(broker, topics)
     examinations = {name: Examination(loop) for name, loop in loops.items()}
     routes: dict[str, list[Examination]] = {}
     for each in examinations.values():
         for topic in each.codec.topics:
             routes.setdefault(topic, []).append(each)
     with Session(broker) as session, suppress(KeyboardInterrupt):
-        session.subscribe(*routes)
+        session.subscribe(*routes, qos=0)
         started = next_tick = time.monotonic()
         while True:
             message = session.receive(next_tick - time.monotonic())
@@ -45,7 +49,27 @@ def examine(
             if all(_is_done(each, now, now - started, seconds) for each in examinations.values()):
                 break
             next_tick = time.monotonic() + _TICK_SECONDS
-    return {name: each.findings(time.monotonic()) for name, each in examinations.items()}
+    findings = {name: each.findings(time.monotonic()) for name, each in examinations.items()}
+    for name, found in findings.items():
+        found.notes += _access_notes(broker, loops[name], examinations[name])
+        if lack is not None:
+            found.ready, found.reason = False, Reason.BROKER_UNAVAILABLE
+            found.message = f"The service cannot use this broker: {lack}"
+    return findings
+
+
+def _access_notes(broker: BrokerConfig, loop: LoopConfig, examination: Examination) -> list[str]:
+    """What an ACL may hide: most brokers drop a forbidden message without a word."""
+    notes = []
+    if not examination.has_heard:
+        read = ", ".join(examination.codec.topics)
+        notes.append(f"If the rig does send, the broker's ACL may keep this user from {read}")
+    written = dict.fromkeys(topic for topic, _ in loop.destinations().values())
+    if written and (broker.username or broker.cert_file):
+        notes.append(
+            f"Writing was not tried: the broker's ACL must let this user write {', '.join(written)}"
+        )
+    return notes
 
 
 def _is_done(examination: Examination, now: float, elapsed: float, seconds: float | None) -> bool:

@@ -4,6 +4,7 @@ import os
 import socket
 import ssl
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,12 +12,14 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from margintune.config.broker import BrokerConfig
+from margintune.config.sparkplug import NAMESPACE
 from margintune.errors import InvalidInput, MargintuneError
 from margintune.reasons import Reason
 
 _Client = TypeVar("_Client", bound=Client)
 
 _MOST_UNACKNOWLEDGED = 50_000  # messages; MQTT has 65,535 ids for them
+_FILTERS_PER_PACKET = 8  # AWS IoT Core hangs up on a SUBSCRIBE with more
 
 
 class BrokerError(MargintuneError):
@@ -31,6 +34,15 @@ class Received(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
+
+
+class Will(NamedTuple):
+    """What the broker publishes if the connection ends without a goodbye."""
+
+    topic: str
+    payload: bytes
+    qos: int = 1
+    retain: bool = False
 
 
 def make_client(broker: BrokerConfig) -> Client:
@@ -55,6 +67,17 @@ def prepare(kind: type[_Client], broker: BrokerConfig) -> _Client:
     return client
 
 
+def highest_qos(topic: str) -> int:
+    """Sparkplug allows its commands at QoS 0 only."""
+    return 0 if topic.startswith(NAMESPACE) else 1
+
+
+def in_packets(filters: Sequence[str]) -> list[Sequence[str]]:
+    """The filters, in groups that fit one SUBSCRIBE."""
+    starts = range(0, len(filters), _FILTERS_PER_PACKET)
+    return [filters[start : start + _FILTERS_PER_PACKET] for start in starts]
+
+
 def explain_failure(error: Exception) -> str:
     """Why dialling failed, for people."""
     if isinstance(error, ssl.SSLCertVerificationError):
@@ -73,6 +96,10 @@ def explain_hangup(broker: BrokerConfig) -> str:
 
 def explain_refusal(reason: object) -> str:
     return f"it refused the connection ({reason}); check username and password"
+
+
+def explain_denial(filter: str) -> str:
+    return f"it refused a subscription to {filter}; its ACL must let this user read that"
 
 
 def _send_without_delay(client: Client, userdata: object, sock: Any) -> None:
@@ -119,6 +146,9 @@ def _tls_context(broker: BrokerConfig) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=broker.ca_file)
     except (OSError, ValueError) as error:
         raise InvalidInput(f"ca_file {broker.ca_file} {_unusable(error)}") from None
+    # Python 3.13 sets this flag, which rejects an authority made by Mosquitto's manual for its
+    # lack of a key usage. The chain, the dates and the host name are checked without it.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     context.sslsocket_class = _TlsSocket
     if broker.cert_file is not None:
         try:

@@ -13,12 +13,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 
 from margintune.config.broker import BrokerConfig
-from margintune.mqtt.client import explain_failure, explain_hangup, explain_refusal, prepare
+from margintune.mqtt.client import Will, explain_failure, explain_hangup, explain_refusal, prepare
 from margintune.mqtt.packets import PacketReader, join, plain_message, plain_publish
 from margintune.mqtt.reactor import Reactor
 
@@ -26,15 +26,9 @@ MessageHandler = Callable[[str, bytes, bool, float], None]  # topic, payload, re
 
 _BYTES_PER_TURN = 1 << 14  # a whole TLS record, so that none stays where polling cannot see it
 _SILENCE_ALLOWED = 1.5  # keepalives, by the MQTT standard
+_DENIAL_SECONDS = 1.0  # a broker that hangs up on a forbidden topic does so in one round trip
+_TOPICS_NAMED = 3
 _QUICK_ACK: int | None = getattr(socket, "TCP_QUICKACK", None)
-
-
-class Will(NamedTuple):
-    """What the broker publishes if the connection ends without a goodbye."""
-
-    topic: str
-    payload: bytes
-    retain: bool = False
 
 
 class _FedClient(Client):
@@ -77,6 +71,7 @@ class Connection:
         self._descriptor = -1
         self._accepted = self._dismissed = self._backlogged = False
         self._stalled_at = float("inf")
+        self._first_used: dict[str, float] = {}  # when we first published on each topic
         self._reader = PacketReader()
         self._arrived: deque[Callable[[], None]] = deque()
         self._subscribing: dict[int | None, Callable[[list[bool]], None]] = {}
@@ -90,6 +85,7 @@ class Connection:
         """A command: at QoS 0, now or never. Through paho it would take twice as long."""
         if self._client is None or self._backlogged:
             return
+        self._first_used.setdefault(topic, time.monotonic())
         packet = plain_publish(topic, payload)
         with suppress(OSError):
             if self._socket.send(packet) == len(packet):
@@ -106,6 +102,7 @@ class Connection:
         """At QoS 1. None if the connection has ended."""
         if self._client is None:
             return None
+        self._first_used.setdefault(topic, time.monotonic())
         receipt = self._client.publish(topic, payload, 1, retain)
         if receipt.rc:
             self.fail("it takes no more messages")
@@ -162,7 +159,7 @@ class Connection:
     def _dial(self, will: Will) -> None:
         try:
             client = prepare(_FedClient, self._broker)
-            client.will_set(will.topic, will.payload, 1, will.retain)
+            client.will_set(*will)
             client.reconnect()
         except Exception as error:
             self._reactor.post(partial(self.fail, explain_failure(error)))
@@ -273,4 +270,11 @@ class Connection:
             then(granted)
 
     def _on_socket_close(self, *details: object) -> None:
-        self.fail("the connection was lost" if self._accepted else explain_hangup(self._broker))
+        self.fail(self._explain_loss() if self._accepted else explain_hangup(self._broker))
+
+    def _explain_loss(self) -> str:
+        since = time.monotonic() - _DENIAL_SECONDS
+        if not (new := [topic for topic, first in self._first_used.items() if first > since]):
+            return "the connection was lost"
+        names = ", ".join(new[:_TOPICS_NAMED]) + (" and others" if new[_TOPICS_NAMED:] else "")
+        return f"the connection was lost on first writing to {names}; its ACL may forbid that"

@@ -7,8 +7,10 @@ A service that loses the claim has published nothing but the claim, and leaves w
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import Enum, auto
 from functools import partial
 from typing import Protocol
@@ -16,10 +18,13 @@ from typing import Protocol
 import msgspec
 
 from margintune.config.broker import BrokerConfig
+from margintune.errors import MargintuneError
 from margintune.mqtt.claim import new_claim, read_claim
-from margintune.mqtt.connection import Connection, Will
+from margintune.mqtt.client import Will, explain_denial, explain_hangup, in_packets
+from margintune.mqtt.connection import Connection
 from margintune.mqtt.reactor import Reactor
-from margintune.mqtt.request_feed import RequestFeed
+from margintune.mqtt.request_feed import Recipient, RequestFeed
+from margintune.mqtt.session import missing_feature
 from margintune.mqtt.topics import OFFLINE, ONLINE, Topics
 
 _log = logging.getLogger(__name__)
@@ -27,18 +32,15 @@ _log = logging.getLogger(__name__)
 _FIRST_REDIAL, _LONGEST_REDIAL = 0.4, 3.0  # seconds
 # How long a rival gets to answer our claim. The long wait is for a start that finds `online`.
 _SHORT_WAIT, _LONG_WAIT = 0.15, 2.0
-_FILTERS_PER_PACKET = 100
 _PATIENCE = 3  # keepalives: for an answer, and of silence before we test our hearing
 
 
-class Listener(Protocol):
+class Listener(Recipient, Protocol):
     """What a `Link` tells its gateway."""
 
     def link_changed(self, up: bool) -> None: ...
 
     def message(self, topic: str, payload: bytes, retained: bool, now: float) -> None: ...
-
-    def request(self, loop: str, payload: bytes) -> object: ...
 
     def subscription_refused(self, topic: str) -> None: ...
 
@@ -76,6 +78,7 @@ class Link:
         self._redial_at, self._redial_delay = 0.0, _FIRST_REDIAL
         self._claim_wait = _SHORT_WAIT
         self._claim_won_at = self._echo_due = self._subscriptions_due = math.inf
+        self._status_due = math.inf
         self._last_heard = 0.0
 
     @property
@@ -94,11 +97,14 @@ class Link:
                 self._dial()
             return
         self.connection.tend(now)
+        if self._requests is not None:
+            self._requests.tend(now)
+        if now > self._status_due:
+            self._status_due = math.inf
+            _log.warning("The broker is in use, but %s", _explain_deafness(self._topics.status))
         requests_stuck = self._requests is not None and self._requests.waited(now) > self._patience
         if now > self._echo_due:
-            self.connection.fail(
-                f"it does not pass on our messages; let us read and write {self._topics.instance}"
-            )
+            self.connection.fail(_explain_deafness(self._topics.instance))
         elif now > self._subscriptions_due or requests_stuck:
             self.connection.fail("it does not answer our subscriptions")
         elif now >= self._claim_won_at and not self._leaving:
@@ -124,8 +130,14 @@ class Link:
         assert self.connection is not None
         self._phase, self._claim_wait = _Phase.CLAIMING, _SHORT_WAIT
         self._subscriptions_due = time.monotonic() + self._patience
-        filters = [(topic, 0) for topic in self._own_topics]
-        self.connection.subscribe(filters, lambda _: self._announce())
+        filters = [(self._topics.status, 1), (self._topics.instance, 0)]
+        self.connection.subscribe(filters, self._on_own_topics)
+
+    def _on_own_topics(self, granted: list[bool]) -> None:
+        if self.connection is not None and granted[1:] == [False]:
+            self.connection.fail(explain_denial(self._topics.instance))
+        else:
+            self._announce()
 
     def _announce(self) -> None:
         """Publish our claim. Hearing it come back proves that we are not deaf."""
@@ -155,7 +167,10 @@ class Link:
             self._listener.rival_met(claim.host, we_won=True)
 
     def _on_status(self, payload: bytes, retained: bool, now: float) -> None:
+        if retained and self._requests is not None:
+            self._requests.status_found()
         if payload == ONLINE:
+            self._status_due = math.inf
             if not self._has_served:
                 self._claim_wait = _LONG_WAIT
         elif self.up:
@@ -166,10 +181,9 @@ class Link:
         self._subscriptions_due = now + self._patience
         self._claim = msgspec.structs.replace(self._claim, serving=True)
         self._announce()
-        for start in range(0, len(self._subscriptions), _FILTERS_PER_PACKET):
-            topics = self._subscriptions[start : start + _FILTERS_PER_PACKET]
+        for topics in in_packets(self._subscriptions):
             connection.subscribe([(topic, 0) for topic in topics], partial(self._check, topics))
-        self._requests = RequestFeed(connection, self._topics, self._listener.request)
+        self._requests = RequestFeed(connection, self._topics, self._listener)
         self._requests.subscribe(self._on_subscribed)
 
     def _check(self, topics: Sequence[str], granted: list[bool]) -> None:
@@ -190,6 +204,7 @@ class Link:
     def _say_online(self) -> None:
         if self.connection is not None and not self._leaving:
             self.connection.publish(self._topics.status, ONLINE, retain=True)
+            self._status_due = time.monotonic() + self._patience
 
     def _on_message(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         self._last_heard = now
@@ -199,14 +214,36 @@ class Link:
             self._listener.message(topic, payload, retained, now)
 
     def _on_end(self, cause: str) -> None:
-        if cause != self.problem:
-            _log.warning("Cannot use the broker at %s: %s. Retrying", self._broker.url, cause)
         had_subscribed = self._requests is not None
-        self.connection, self._requests, self.problem = None, None, cause
+        self.connection = self._requests = None
         self._phase = _Phase.DOWN
         self._claim = msgspec.structs.replace(self._claim, serving=False)
         self._claim_won_at = self._echo_due = self._subscriptions_due = math.inf
-        self._redial_at = time.monotonic() + self._redial_delay
-        self._redial_delay = min(1.5 * self._redial_delay, _LONGEST_REDIAL)
+        self._status_due = self._redial_at = math.inf
+        if cause == explain_hangup(self._broker):
+            threading.Thread(target=self._diagnose, args=[cause], name="dial", daemon=True).start()
+        else:
+            self._retry(cause)
         if had_subscribed:
             self._listener.link_changed(False)
+
+    def _diagnose(self, cause: str) -> None:
+        """On a passing thread: was it our will that the broker hung up on?"""
+        try:
+            with suppress(MargintuneError):
+                cause = missing_feature(self._broker, self._topics) or (
+                    f"it hung up on our last will; its ACL may forbid {self._topics.status}"
+                )
+        finally:
+            self._reactor.post(partial(self._retry, cause))
+
+    def _retry(self, cause: str) -> None:
+        if cause != self.problem:
+            _log.warning("Cannot use the broker at %s: %s. Retrying", self._broker.url, cause)
+        self.problem = cause
+        self._redial_at = time.monotonic() + self._redial_delay
+        self._redial_delay = min(1.5 * self._redial_delay, _LONGEST_REDIAL)
+
+
+def _explain_deafness(topic: str) -> str:
+    return f"it does not pass on our messages; its ACL must let us read and write {topic}"

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from margintune.config.broker import BrokerConfig
 from margintune.loop.events import Event, WillArmed, WillLost
+from margintune.mqtt.client import Will, highest_qos
 from margintune.mqtt.codec import Command
-from margintune.mqtt.connection import Connection, Will
+from margintune.mqtt.connection import Connection
 from margintune.mqtt.reactor import Reactor
 
 
@@ -31,7 +32,7 @@ class Wills:
             tell(WillLost(f"The broker does not hold the will: {cause}"))
 
         self.disarm(loop)
-        will = Will(command.topic, command.payload)
+        will = Will(*command, highest_qos(command.topic))
         self._armed[loop] = Connection(
             self._reactor, self._broker, will, on_open=on_open, on_end=on_end
         )

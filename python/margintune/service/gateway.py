@@ -102,6 +102,12 @@ class Gateway:
             self.outbox.publish_if_able(loop, response)
         return response
 
+    def request_in_doubt(self, loop: str, payload: bytes) -> None:
+        if loop in self.runners:
+            message = "It may have been published as retained, like the next one. Send it again"
+            response = refusal(parse_request(payload).id, Reason.INVALID_REQUEST, message)
+            self.runners[loop].reporter.respond(response)
+
     def link_changed(self, up: bool) -> None:
         if not up:
             self.outbox.detach()
@@ -117,7 +123,7 @@ class Gateway:
             self.outbox.attach(connection)
 
     def subscription_refused(self, topic: str) -> None:
-        message = f"The broker refused a subscription to {topic}"
+        message = f"The broker refused a subscription to {topic}. Its ACL must allow that"
         _log.error("%s", message)
         for runner in self._routes.get(topic, ()):
             runner.reporter.event(Reason.SUBSCRIPTION_REFUSED, message)
