@@ -1,17 +1,21 @@
+import errno
 import logging
 import socket
 import subprocess
 import sys
+from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
 import httpx
 import pytest
+import uvicorn
 
 from margintune.config import loads
 from margintune.config.dashboards import WebConfig
 from margintune.errors import InvalidInput, MargintuneError
 from margintune.web import server
 from margintune.web.access_token import load_token
+from tests.support.broker import PATIENCE, free_port, wait_until
 from tests.support.service import config_text
 
 REQUEST = {"id": "a1", "action": "retune"}
@@ -154,6 +158,65 @@ def test_a_missing_extra_is_named(view, tmp_path, monkeypatch):
     serving = server.serve(view, WebConfig(port=0), tmp_path)
     with pytest.raises(InvalidInput, match=r"margintune\[web\]"), serving:
         pass
+
+
+def _address_is_not_up(*_, **__):
+    raise OSError(errno.EADDRNOTAVAIL, "Cannot assign requested address")
+
+
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        ((socket, "create_server", _address_is_not_up), "Check web.host"),
+        ((server, "find_spec", lambda _: None), "margintune[web]"),
+        ((uvicorn.Server, "run", lambda *_: 1 / 0), "ZeroDivisionError"),
+        ((uvicorn.Server, "run", lambda *_: sys.exit(3)), "SystemExit"),
+    ],
+)
+def test_a_page_that_fails_is_logged_and_comes_back(
+    view, tmp_path, monkeypatch, caplog, fault, named
+):
+    monkeypatch.setattr(server, "_WATCH_SECONDS", 0.01)
+    monkeypatch.setattr(server, "_RETRY_SECONDS", 0.01)
+    port = free_port()
+
+    def answers():
+        with suppress(httpx.TransportError):
+            return httpx.get(f"http://127.0.0.1:{port}/", trust_env=False).is_success
+
+    with ExitStack() as running:
+        with monkeypatch.context() as patch:
+            patch.setattr(*fault)
+            running.enter_context(server.keep_serving(view, WebConfig(port=port), tmp_path))
+            wait_until(lambda: named in caplog.text)
+        wait_until(answers)
+
+
+@pytest.mark.parametrize("sent", [b"", b"GET / HTTP/1.1\r\n"], ids=["silent", "half a request"])
+def test_idle_connections_neither_block_an_abort_nor_pile_up(site, http, bearer, view, sent):
+    abort, address = {"id": "a1", "action": "abort"}, ("127.0.0.1", urlsplit(site.url).port)
+    with ExitStack() as stack:
+        idle = []
+        for _ in range(3 * server._MOST_CONNECTIONS):
+            idle.append(stack.enter_context(socket.create_connection(address, PATIENCE)))
+            idle[-1].sendall(sent)
+        assert http.post("api/loops/oven/request", json=abort, headers=bearer).status_code == 202
+        for connection in idle[: -server._MOST_CONNECTIONS]:
+            with suppress(ConnectionResetError):
+                assert connection.recv(1) == b""
+    assert view.submitted == [("oven", abort)]
+
+
+def test_no_overlong_part_of_a_request_is_an_internal_error(http):
+    digits = "9" * 5000
+    for path in (f"api/loops/oven/runs/{digits}/report", f"api/loops/{digits}", f"static/{digits}"):
+        assert http.get(path).status_code == 404
+    for path, headers in [
+        (f"api/loops/oven?after={digits}", {}),
+        ("static/page.js", {"range": f"bytes={digits}-"}),
+        ("api/loops/", {"host": f"localhost:{digits}"}),
+    ]:
+        assert http.get(path, headers=headers).status_code < 500
 
 
 def test_the_report_and_the_server_import_without_the_extra():

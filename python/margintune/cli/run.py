@@ -3,12 +3,13 @@
 import gc
 import signal
 import sys
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 import click
 
 from margintune.config import load
+from margintune.config.dashboards import WebConfig
 from margintune.service.lifecycle import Service
 from margintune.service.log import logging_to_stderr
 
@@ -25,14 +26,22 @@ def run(path: Path) -> None:
     """
     config = load(path)
     with logging_to_stderr(), Service(config) as service, ExitStack() as extras:
-        if config.web is not None:
-            from margintune.web.server import serve
-
-            extras.enter_context(serve(service.view, config.web, config.data_dir))
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:
                 before = signal.signal(number, lambda *_: service.stop())
                 extras.callback(signal.signal, number, before)
+        if config.web is not None:
+            extras.enter_context(_page(service, config.web, config.data_dir))
         sys.setswitchinterval(_SWITCH_SECONDS)
         gc.freeze()  # later collections then skip all that the imports made
         service.run()
+
+
+def _page(service: Service, config: WebConfig, data_dir: Path) -> AbstractContextManager[None]:
+    """Only a wrong token setting ends the service, and not while a rig waits to be restored."""
+    from margintune.web.access_token import load_token
+    from margintune.web.server import keep_serving
+
+    if (config.token_file or config.token_env is not None) and not service.owes_restore:
+        load_token(config, data_dir)
+    return keep_serving(service.view, config, data_dir)

@@ -23,6 +23,10 @@ class WebConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     def __post_init__(self) -> None:
         if not self.host.strip():
             raise InvalidInput('host is empty: give an address, such as "127.0.0.1"')
+        try:
+            self.host.encode("idna")
+        except UnicodeError:
+            raise InvalidInput(f"host must be a name or an address, not {self.host!r}") from None
         if not 0 <= self.port <= 65535:
             raise InvalidInput(f"port must be from 0 to 65535, not {self.port}")
         if self.token_file is not None and self.token_env is not None:

@@ -42,6 +42,8 @@ class Service:
             stack.enter_context(exclusive(config.data_dir))
             database = Database(config.data_dir, config.store)
             past = database.recover(list(config.loops))
+            # An earlier service may have left a rig changed.
+            self.owes_restore = any(each.memory and each.memory.intent for each in past.values())
             self._reactor = Reactor()
             stack.callback(self._reactor.close)
             self._writer = Writer(database)

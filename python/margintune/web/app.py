@@ -1,5 +1,6 @@
 """The page's addresses. Plain functions run on a pool of threads, and may block."""
 
+import re
 import secrets
 from collections.abc import Iterable
 from functools import partial
@@ -29,6 +30,7 @@ _STATUS_OF_REFUSAL: dict[str, int] = {
     Reason.NOT_RUNNING: 503,
 }
 _CONFLICT = 409
+_RUN_NUMBER = re.compile(r"[0-9]{1,19}")  # the store's ids have 63 bits
 
 
 def build_app(view: ServiceView, token: str, host_names: Iterable[str]) -> ASGIApp:
@@ -37,7 +39,7 @@ def build_app(view: ServiceView, token: str, host_names: Iterable[str]) -> ASGIA
         "/api/loops/{loop}": _detail,
         "/api/loops/{loop}/curves": _curves,
         "/api/loops/{loop}/history": _history,
-        "/api/loops/{loop}/runs/{id:int}/report": _report,
+        "/api/loops/{loop}/runs/{id}/report": _report,
         "/metrics": _metrics,
     }
     app = Starlette(
@@ -74,9 +76,9 @@ def _history(view: ServiceView, request: Request) -> Response:
 
 def _report(view: ServiceView, request: Request) -> Response:
     loop, id = _loop(view, request), request.path_params["id"]
-    run = view.run(loop, id)
+    run = view.run(loop, int(id)) if _RUN_NUMBER.fullmatch(id) else None
     if run is None:
-        raise HTTPException(404, f"{loop} has no run {id}")
+        raise HTTPException(404, f"{loop} has no run {id:.40}")
     headers = {
         "content-disposition": f'inline; filename="{loop}-run-{id}.html"',
         "content-security-policy": f"{report.content_policy()}; frame-ancestors 'none'",
