@@ -59,8 +59,15 @@ systemd_is_running() { [[ -z $root && -d /run/systemd/system ]]; }
 
 # Sets `wheel` to the highest version in the folder. margintune itself never comes from an index.
 choose_wheel() {
-    local found=("$wheels"/margintune-*_"$(uname -m)".whl)
-    ((${#found[@]})) || fail "$wheels holds no margintune wheel for $(uname -m); see --wheels" 2
+    local machine advice="see --wheels"
+    machine=$(uname -m)
+    # uname tells of the kernel, and a Pi 4 or 5 runs a 64-bit one under the 32-bit system too.
+    if "$python" -c 'import sys; sys.exit(sys.maxsize > 2**32)'; then
+        machine=${machine/aarch64/armv7l} && machine=${machine/x86_64/i686}
+        advice="this Python is 32-bit, and the published wheels need a 64-bit system"
+    fi
+    local found=("$wheels"/margintune-*_"$machine".whl)
+    ((${#found[@]})) || fail "$wheels holds no margintune wheel for $machine; $advice" 2
     wheel=$(printf '%s\n' "${found[@]}" | sort --version-sort | tail -n 1)
 }
 

@@ -52,9 +52,9 @@ class Machine:
         source += f"\ndef main(): print('{version}')"
         write_wheel(self.wheels, "margintune", version, source, requires)
 
-    def install(self, *options):
+    def install(self, *options, **variables):
         command = [DEPLOY / "install.sh", "--root", self.root, "--wheels", self.wheels, *options]
-        environment = os.environ | {"PYTHON": sys.executable}
+        environment = os.environ | {"PYTHON": sys.executable} | variables
         return subprocess.run(command, capture_output=True, text=True, env=environment)
 
     def must_install(self, *options):
@@ -144,6 +144,15 @@ def test_uninstalling_keeps_what_only_purging_removes(installed):
         installed.must_install("--purge")
     assert not list(installed.root.rglob("*margintune*"))
     assert "margintune" not in (installed.root / "etc/passwd").read_text()
+
+
+def test_a_32_bit_system_on_a_64_bit_kernel_is_told_so(machine, tmp_path):
+    machine.offer("0.9")
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.maxsize = 2**31 - 1")
+    finished = machine.install(PYTHONPATH=str(tmp_path))
+    assert finished.returncode == 2
+    assert "this Python is 32-bit" in finished.stderr
+    assert machine.releases() == []
 
 
 @pytest.mark.parametrize(
