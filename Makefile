@@ -9,7 +9,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 # Cargo counts the cores itself, whatever number of jobs make runs.
 export CARGO_MAKEFLAGS :=
 
-.PHONY: build demo test test-core lint rust tools lock
+.PHONY: build demo test test-core test-lowest lint rust tools lock
 .PHONY: bench field field-cases field-logs calibration wheel check-packages arm-wheel arm-bundle check-arm
 
 build: .venv/installed rust
@@ -38,15 +38,33 @@ lint: build
 	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 	cargo clippy --quiet --locked --workspace --all-targets -- --deny warnings
 
-.venv/installed: requirements-dev.lock
+define create_environment
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "Python 3.11 or later is needed. Name it like this: make PYTHON=python3.12"; exit 1; }
-	@$(PYTHON) -m venv --without-pip .venv
+	@$(PYTHON) -m venv --without-pip $(@D)
 	@# Debian's Python comes without ensurepip, but its pip can fill another environment.
-	@$(BIN)/python -m ensurepip --default-pip >/dev/null 2>&1 || \
-		$(PYTHON) -m pip --python $(BIN)/python install --quiet pip || \
+	@$(@D)/bin/python -m ensurepip --default-pip >/dev/null 2>&1 || \
+		$(PYTHON) -m pip --python $(@D)/bin/python install --quiet pip || \
 		{ echo "Python has no pip. On Debian: sudo apt-get install python3-venv"; exit 1; }
+endef
+
+.venv/installed: requirements-dev.lock
+	$(create_environment)
 	$(BIN)/pip install --quiet --requirement $<
+	@touch $@
+
+# The oldest numpy has wheels for Python 3.11 and 3.12 only. `TESTS=tests/mqtt` runs a part.
+LOWEST := build/lowest
+test-lowest: $(LOWEST)/installed rust tools
+	VIRTUAL_ENV=$(CURDIR)/$(LOWEST) PYO3_PYTHON=$(CURDIR)/$(LOWEST)/bin/python \
+		$(LOWEST)/bin/maturin develop --quiet --profile quick
+	$(LOWEST)/bin/pytest --quiet -n 3 --dist worksteal $(TESTS)
+
+$(LOWEST)/installed: pyproject.toml tests/support/lowest.py
+	rm -rf $(@D)
+	$(create_environment)
+	$(@D)/bin/python -m tests.support.lowest >$(@D)/requirements.txt
+	$(@D)/bin/pip install --quiet --requirement $(@D)/requirements.txt
 	@touch $@
 
 rust:
