@@ -232,7 +232,7 @@ class Link:
         try:
             with suppress(MargintuneError):
                 cause = missing_feature(self._broker, self._topics) or (
-                    f"it hung up; if that goes on, its ACL may forbid a will on {self._topics.status}"
+                    f"it hung up; if that goes on, its ACL may forbid {self._topics.status}"
                 )
         finally:
             self._reactor.post(partial(self._retry, cause))
