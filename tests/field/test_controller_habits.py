@@ -14,7 +14,14 @@ from margintune.loop.gains import transfer, verdict
 from margintune.pid import PID
 from tests.field import firmware, rigs
 from tests.field.rigs import FULL, PLANTS, FieldRig
-from tests.field.scoring import LEFT_WORSE, RIGHT, RIGHT_REFUSAL, WRONG_NUMBERS, judge
+from tests.field.scoring import (
+    LEFT_WORSE,
+    NEEDLESS_REFUSAL,
+    RIGHT,
+    RIGHT_REFUSAL,
+    WRONG_NUMBERS,
+    judge,
+)
 from tests.support.scipy_loop import SampledPlant, true_margins
 
 pytestmark = pytest.mark.parametrize("seed", range(*map(int, os.getenv("SEEDS", "1").split())))
@@ -141,13 +148,25 @@ def test_40_an_unreported_setpoint_ramp_is_found(seed):
     assert rig.retained["model"].law.setpoint_ramp == pytest.approx(1.0 / 60.0, rel=0.02)
 
 
-def test_a_habit_that_no_key_declares_widens_the_intervals_to_hold_the_truth(seed, monkeypatch):
+@pytest.fixture
+def unlisted(law, monkeypatch):
+    """A filter that the search is kept from finding stands for a habit that nobody has listed."""
     monkeypatch.setattr(search, "_MOST_HABITS", 0)
-    score, rig = retuned(seed, law="filters its measurement")
-    assert score.outcome == RIGHT, score
+    return lambda kept: law(firmware.FiltersMeasurement, KEPT=kept)
+
+
+def test_a_mild_unlisted_habit_widens_the_intervals_to_hold_the_truth(seed, unlisted, monkeypatch):
+    thermal = PLANTS["block"]._replace(period=8.0)
+    rig = verified(seed, law=unlisted(0.25), thermal=thermal)
     assert rig.retained["model"].law.pv_filter == 0.0
     monkeypatch.setattr(measurement, "law_errors", lambda *_: measurement.LawErrors())
-    assert retuned(seed, law="filters its measurement")[0].outcome in (WRONG_NUMBERS, LEFT_WORSE)
+    assert retuned(seed, law=unlisted(0.25), thermal=thermal)[0].outcome == WRONG_NUMBERS
+
+
+def test_a_strong_unlisted_habit_is_blamed_and_gets_no_wrong_margins(seed, unlisted):
+    score, _ = retuned(seed, law=unlisted(0.93))
+    assert score.outcome == NEEDLESS_REFUSAL, score
+    assert "controller" in score.message
 
 
 class Tasmota(FieldRig):

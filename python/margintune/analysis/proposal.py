@@ -31,6 +31,8 @@ _NEAR_TARGET = 1.5
 _OUTLIER_PRICE = 0.5
 # In noise variances, above a design's crossover: enough to fix the gain there to a fifth.
 _CROSSOVER_EVIDENCE = 25.0
+# A Kc smaller by this factor raises the load peak too much to mend a miss within a test's error.
+_HIGHER_LOAD_PEAK = 1.2
 _DELAY_PHASE = 0.5  # radians that its delays cost a loop on target at its crossover
 
 
@@ -104,8 +106,10 @@ def _is_no_gain(
     alike = (bool(new.td), bool(new.ti)) == (bool(current.td), bool(current.ti))
     if proposal.method != "auto" or not alike or target.max_noise_gain is not None:
         return False
-    slower = abs(new.ki) < abs(current.ki)
-    return slower and all(target.shortfall(predict(m, current)) == 1.0 for m in models)
+    now = [predict(model, current) for model in models]
+    if abs(current.kc) > _HIGHER_LOAD_PEAK * abs(new.kc) and all(map(target.met_by, now)):
+        return abs(new.ki) < _HIGHER_LOAD_PEAK * abs(current.ki)
+    return abs(new.ki) < abs(current.ki) and all(target.shortfall(each) == 1.0 for each in now)
 
 
 def _for_all_or_here(

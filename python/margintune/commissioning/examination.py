@@ -6,6 +6,7 @@ import numpy as np
 from margintune.config import LoopConfig
 from margintune.errors import InvalidInput, Refused
 from margintune.identify.controller import check_controller
+from margintune.identify.controller.applied import as_acted
 from margintune.loop.monitor.health import HealthMonitor
 from margintune.loop.rig.samples import Samples
 from margintune.loop.safety import amplitude, readiness
@@ -50,7 +51,7 @@ class Examination:
     def __init__(self, loop: LoopConfig) -> None:
         self.codec = codec_for(loop)
         self._loop = loop
-        self._intake = Samples(loop.stale_after)
+        self._intake = Samples(loop.stale_after, loop.hold_limit)
         self._health = HealthMonitor(loop.output_limits)
         self._samples = self._retained = self._fresh = 0
         self._causes: dict[str, None] = {}
@@ -165,7 +166,9 @@ class Examination:
     def _mismatch(self, record: Record) -> Refused | None:
         if self._pid is None:
             return None
-        mismatch = check_controller(record, self._pid).mismatch
+        law = self._loop.law
+        acted = as_acted(record, law, self._pid)
+        mismatch = check_controller(acted, self._pid, law).mismatch
         if mismatch is None:
             return None
         return Refused(mismatch[0].upper() + mismatch[1:], reason=Reason.CONTROLLER_MISMATCH)

@@ -231,11 +231,11 @@ class RelayExperiment(Experiment):
         clear_of_noise = share * np.std(record.pv) > _LEAST_SWING * base.white and test.can_shrink
         return share * test.size if clear_of_noise else math.inf
 
-    def _uselessness(self, found: Assessment) -> float:
+    def _uselessness(self, found: Assessment, narrowable: bool = False) -> float:
         """The intervals' width, over that at which they answer nothing."""
         if found.margins is None or found.measurement.mismatch:
             return 0.0
-        gain_width, phase_width = found.widths(*_USELESS)
+        gain_width, phase_width = found.widths(*_USELESS, narrowable=narrowable)
         # However wide it is, an interval that lies above the target answers the question.
         is_ample = (found.margins.gain_margin_interval[0] or 0.0) >= self.target.gain_margin
         return phase_width if is_ample else max(gain_width, phase_width)
@@ -244,6 +244,13 @@ class RelayExperiment(Experiment):
         width = self._uselessness(found)
         if width <= 1.0:
             return
+        if self._uselessness(found, narrowable=True) <= 1.0:
+            raise Refused(
+                "The controller's own behaviour leaves the margins too uncertain to report: it "
+                "lags, filters or limits in a way that the record does not fix. Declare its habits "
+                "in form, or have it report the measurement that it uses at every run",
+                reason=Reason.CONTROLLER_MISMATCH,
+            )
         advice = f"with an amplitude of about {2.0 * min(width, 3.0) * test.size:.2g}"
         if test.size < max(amplitude.excursions(self.bench.settings)):
             advice = f"further from the limits, which held the amplitude to {test.size:.2g}"

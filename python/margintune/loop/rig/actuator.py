@@ -29,7 +29,8 @@ from margintune.reasons import Reason
 _WILL_TIMEOUT = 15.0  # seconds for the will's own connection to be made
 
 SETPOINT_IGNORED = (
-    "The rig does not follow the setpoint commands. If it rounds them, set commands.setpoint_step"
+    "The rig does not follow the setpoint commands. If it rounds them, set commands.setpoint_step. "
+    "The broker's ACL may also deny the topic"
 )
 
 
