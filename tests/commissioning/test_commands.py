@@ -110,7 +110,7 @@ def test_check_finds_a_sensor_too_coarse_for_the_amplitude(check, broker):
 
 
 def test_check_names_a_wrong_path_and_a_silent_topic(check, broker):
-    wrong = dialects.TasmotaRig.config.replace("DS18B20-1", "DS18B20")
+    wrong = dialects.TasmotaRig.config.replace("PID.PidPv", "DS18B20.Temperature")
     with dialects.TasmotaRig(broker, pace=0.002):
         status, found = check(wrong, "--seconds", 2)
     assert (status, found["samples"]) == (3, 0)

@@ -6,7 +6,7 @@ import math
 import pytest
 
 from margintune.analysis import measurement
-from margintune.identify.parts import scaled
+from margintune.law import Factor
 from margintune.pid import PID
 from margintune.plant import Plant
 from tests.field import calibration, logs
@@ -60,7 +60,7 @@ def test_each_fault_leaves_usable_gains(fault):
 
 @pytest.mark.parametrize(("factor", "outcome"), [(0.1, logs.UNSTABLE), (10.0, logs.WEAK)])
 def test_the_judge_of_logs_sees_a_wrong_model(monkeypatch, factor, outcome):
-    monkeypatch.setattr(measurement.Measurement, "_with_lag", lambda _, p: scaled(p, factor))
+    monkeypatch.setattr(measurement.Measurement, "in_series", Factor((factor,)))
     assert logs.score(0, "steps by hand", "load pulse").outcome == outcome
 
 

@@ -76,7 +76,8 @@ def test_the_true_gain_margin_is_where_the_simulated_loop_turns_unstable(law):
             rig.law(pid, rig.tick, 0.0, (-np.inf, np.inf)),
         )
         steps = int(40.0 * rig.ultimate_period / rig.tick)
-        pv = np.abs([plant.step(controller.step(0.0, plant.pv) + 1.0) for _ in range(steps)])
+        load = 1e6  # so that a dead band hardly counts
+        pv = np.abs([plant.step(controller.step(0.0, plant.pv) + load) for _ in range(steps)])
         return pv[-steps // 4 :].max() > pv[steps // 2 : -steps // 4].max()
 
     assert (grows(0.98), grows(1.02)) == (False, True)

@@ -119,8 +119,9 @@ def test_apply_with_a_target_designs_on_the_last_model():
 def test_gains_that_need_no_change_are_not_written():
     world = sluggish(noise=0.002)
     world.ask("retune")
+    written = world.logged(WriteGains)
     assert "need no change" in world.ask("retune").message
-    assert len(world.logged(WriteGains)) == 1
+    assert world.logged(WriteGains) == written != []
 
 
 def test_a_rule_that_would_make_the_loop_poor_is_not_written():

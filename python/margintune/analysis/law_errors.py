@@ -10,6 +10,7 @@ from margintune.stability import Margins
 
 # As |ln| of the ratio of responses: a factor of 2.5, or 50°. An interval so wide says nothing.
 _IRRECONCILABLE = 0.9
+_STAND_IN = 0.1  # fitted gains that leave more of the output only stand in for some other law
 _STANDARD_ERRORS = 2.0
 _LEAST_DELAY = 0.05  # of a sample; the fit allows for as much itself
 _NOTABLE_PHASE = 0.1  # radians at the phase crossover, for which the user is told of the timing
@@ -25,6 +26,8 @@ class LawErrors(NamedTuple):
 
 def law_errors(check: ControllerCheck, margins: Margins, sample_time: float) -> LawErrors:
     """`margins` are those of the gains that ran. Their crossovers are the test's frequencies."""
+    if check.mismatch and check.response and check.response.misfit > _STAND_IN:
+        return LawErrors(mismatch=check.mismatch)
     warnings, doubt = [], check.timing.doubt * sample_time
     delay, error_of_delay = check.response.delay() if check.response else (0.0, 0.0)
     # Without evidence, a report may be a sample early or late.

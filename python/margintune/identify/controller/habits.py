@@ -94,18 +94,24 @@ def resets_integral(record: Record, pid: PID) -> bool:
     period = float(np.median(np.diff(record.time)))
     slope = low_pass(np.diff(pv, prepend=pv[0]), pid.tf, period) / period
     integral = output - pid.kc * (setpoint - pv) + pid.kd * slope
+    added = pid.ki * period * np.cumsum(setpoint - pv)
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
-    noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral))))
+    is_free[:-1] &= is_free[1:]
+    noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral - added))))
     verdicts = []
     for step in (np.flatnonzero(np.diff(setpoint)) + 1)[:_RESET_STEPS]:
-        before = float(np.median(integral[max(step - _RESET_SAMPLES, 0) : step]))
-        kick, after = (
-            pid.kc * (setpoint[step] - setpoint[step - 1]),
-            slice(step, step + _RESET_WITHIN),
-        )
-        least = noise + abs(kick) * (_BEYOND_KICK if kick * before > 0.0 else _TELLING)
-        if abs(before) > least and is_free[after].sum() > _RESET_SAMPLES:
-            gone = is_free[after] & (np.abs(integral[after]) < _LEFT_OF_INTEGRAL * abs(before))
+        earlier = np.flatnonzero(is_free[:step])[-_RESET_SAMPLES:]
+        after = slice(step, step + _RESET_WITHIN)
+        if len(earlier) < _RESET_SAMPLES or is_free[after].sum() <= _RESET_SAMPLES:
+            continue
+        before = float(np.median(integral[earlier] - added[earlier])) + added[step - 1]
+        # While the output was at a limit, the integral may or may not have gone on.
+        unknown = abs(added[step - 1] - added[earlier[-1]]) / _TELLING
+        kick = pid.kc * (setpoint[step] - setpoint[step - 1])
+        least = noise + unknown + abs(kick) * (_BEYOND_KICK if kick * before > 0.0 else _TELLING)
+        if abs(before) > least:
+            left = integral[after] - (added[after] - added[step - 1])
+            gone = is_free[after] & (np.abs(left) < _LEFT_OF_INTEGRAL * abs(before))
             in_a_row = np.convolve(gone, np.ones(_RESET_SAMPLES), "valid")
             verdicts.append(in_a_row.max() == _RESET_SAMPLES)
-    return bool(verdicts) and 2 * sum(verdicts) > len(verdicts)
+    return 2 * sum(verdicts) > len(verdicts)

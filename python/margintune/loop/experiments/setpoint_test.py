@@ -150,7 +150,7 @@ class SetpointTest:
         if self.sample.sp != self._reported[0]:
             self._reported = (self.sample.sp, len(self.recorder))
         if len(self.recorder) - self._reported[1] in _LOOKS_FOR_RESET and resets_integral(
-            self.recorder.tail(2 * max(_LOOKS_FOR_RESET)).record(), self.pid
+            self.recorder.record(), self.pid
         ):
             raise integral_reset()
 

@@ -98,7 +98,7 @@ class Transfer:
             self.has_jumped |= jumps.known
             yield from self._watch(_SAMPLES - samples.uniform)
             written_at = samples.latest.t
-            yield from actuator.write_gains(step, cause, in_steps=known_good)
+            yield from actuator.write_gains(step, cause, in_steps=known_good, on_the_way=True)
             yield from self._watch(_SAMPLES + _filter_samples(law, samples.period))
             step = actuator.gains.seen or step
             jump = _jump(samples.history.record(), written_at, now, step)
@@ -117,6 +117,8 @@ class Transfer:
         setpoint = float(recent.setpoint[-1])
         withheld = pid.kc * setpoint * (1.0 - (law.setpoint_weight or 1.0))
         integral = statistics.median(_integral(recent, pid)) - law.feed_forward * setpoint
+        low, high = law.integral_limits or (-math.inf, math.inf)
+        integral = min(max(integral, low), high)
         about_middle = abs(integral - sum(limits or (0.0,)) / 2.0)
         match law.integral:
             case "output":

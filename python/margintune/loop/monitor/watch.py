@@ -44,6 +44,7 @@ class Watch:
         self._retention, self._passive = retention, passive
         self._recorded = bench.actuator.gains.seen  # the gains as the history has them
         self._unrecorded = False  # someone else has changed them since
+        self._origin: PID | None = None  # from which the gains are moving in steps
         self._quota_full_at, self._over_quota = -math.inf, False
         self._published: HealthMessage | None = None
         self._health_due = -math.inf
@@ -148,7 +149,11 @@ class Watch:
         if not was_held:  # gains that keep changing are part of the loop whose health is judged
             self._health.restart()
             self._forget_samples()
-        self._record(old, new, by_operator)
+        origin, self._origin = self._origin or old, None
+        if self._actuator.on_the_way and not by_operator:
+            self._origin = origin
+        else:
+            self._record(old if by_operator or origin == new else origin, new, by_operator)
 
     def _forget_samples(self) -> None:
         self._passive.cancel()

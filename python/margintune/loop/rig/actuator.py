@@ -56,6 +56,7 @@ class Actuator:
         self.heard = False  # a sample has arrived since the link came up
         self.testing = False  # we are moving the setpoint, so the loop's health cannot be judged
         self.gains_cause = ""  # for the history: why the latest gains were written
+        self.on_the_way = False  # they are a step towards others, and get no row of their own
 
         self._declared = Writes.SETPOINT | Writes.GAINS
         self._will: float | None = None  # the setpoint that the broker was asked to restore
@@ -117,7 +118,9 @@ class Actuator:
             self.testing = False
             self._after_test()
 
-    def write_gains(self, pid: PID, cause: str, *, in_steps: bool = False) -> Steps[None]:
+    def write_gains(
+        self, pid: PID, cause: str, *, in_steps: bool = False, on_the_way: bool = False
+    ) -> Steps[None]:
         """Write gains that `restore` takes back unless `commit` is called.
 
         `in_steps` is for gains that have run before: they may be further away than `max_change`.
@@ -132,7 +135,7 @@ class Actuator:
             self._check_bounds([gains.seen, *steps])
         way_back = bounds.route(settings, pid, gains.kept)[:-1]
         yield from self._journal.update_durably(intent=self._intent(trials=(*way_back, *steps)))
-        self.gains_cause = cause
+        self.gains_cause, self.on_the_way = cause, on_the_way
         for step in steps:
             gains.command(step, always=len(steps) > 1)
             while not gains.settled:
@@ -167,6 +170,7 @@ class Actuator:
 
     def restore(self, status: Status) -> Steps[bool]:
         """Put setpoint and gains back. Nothing interrupts it. False if the rig did not confirm."""
+        self.on_the_way = False
         if not self.unfinished:
             return True
         port, channels = self._port, (self.setpoint, self.gains)
