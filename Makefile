@@ -94,9 +94,10 @@ calibration: build
 	@$(BIN)/python -m tests.field.calibration $(OPTIONS)
 
 # The first seed, and the one after the last.
-SEEDS ?= 400000 400030
+SEEDS ?= 500000 500030
 field-cases: build
-	@SEEDS="$(SEEDS)" $(BIN)/pytest --quiet -n 2 --tb=line tests/field/test_loads_and_misfits.py
+	@SEEDS="$(SEEDS)" $(BIN)/pytest --quiet -n 2 --tb=line tests/field/test_loads_and_misfits.py \
+		tests/field/test_controller_habits.py
 
 HOST_WHEEL := dist/margintune-*_$(shell uname -m).whl
 ARM_WHEEL := dist/margintune-*_aarch64.whl

@@ -98,6 +98,8 @@ def resets_integral(record: Record, pid: PID) -> bool:
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
     is_free[:-1] &= is_free[1:]
     noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral - added))))
+    # A setpoint that is followed late makes the integral seem larger than it is, for a while.
+    usual = max(abs(float(np.median(each))) for each in (integral[:_RESET_WITHIN], integral))
     verdicts = []
     for step in (np.flatnonzero(np.diff(setpoint)) + 1)[:_RESET_STEPS]:
         earlier = np.flatnonzero(is_free[:step])[-_RESET_SAMPLES:]
@@ -109,7 +111,7 @@ def resets_integral(record: Record, pid: PID) -> bool:
         unknown = abs(added[step - 1] - added[earlier[-1]]) / _TELLING
         kick = pid.kc * (setpoint[step] - setpoint[step - 1])
         least = noise + unknown + abs(kick) * (_BEYOND_KICK if kick * before > 0.0 else _TELLING)
-        if abs(before) > least:
+        if min(abs(before), usual) > least:
             left = integral[after] - (added[after] - added[step - 1])
             gone = is_free[after] & (np.abs(left) < _LEFT_OF_INTEGRAL * abs(before))
             in_a_row = np.convolve(gone, np.ones(_RESET_SAMPLES), "valid")
