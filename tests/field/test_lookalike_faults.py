@@ -38,3 +38,7 @@ def test_a_design_that_narrowly_misses_its_target_does_not_replace_gains_that_me
     rig = FieldRig(300765, plant="Peltier", sensor="spikes", actuator="curved", load="step")
     rig.run(rig.warm_up).ask("retune")
     assert shortfall(rig.truth()) <= ON_TARGET
+
+
+def test_a_setpoint_that_is_followed_late_is_not_taken_for_a_reset_integral():
+    assert outcome(161, plant="Peltier", law="hides a setpoint lag") == RIGHT

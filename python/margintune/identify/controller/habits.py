@@ -1,6 +1,7 @@
 """Between a `ControllerLaw` and the structure that is fitted, and the habits in words."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from msgspec.structs import replace
@@ -101,9 +102,10 @@ def resets_integral(record: Record, pid: PID) -> bool:
     # A setpoint that is followed late makes the integral seem larger than it is, for a while.
     usual = max(abs(float(np.median(each))) for each in (integral[:_RESET_WITHIN], integral))
     verdicts = []
-    for step in (np.flatnonzero(np.diff(setpoint)) + 1)[:_RESET_STEPS]:
+    steps = np.append(np.flatnonzero(np.diff(setpoint)) + 1, len(record))
+    for step, following in pairwise(steps[: _RESET_STEPS + 1]):
         earlier = np.flatnonzero(is_free[:step])[-_RESET_SAMPLES:]
-        after = slice(step, step + _RESET_WITHIN)
+        after = slice(step, min(step + _RESET_WITHIN, following))
         if len(earlier) < _RESET_SAMPLES or is_free[after].sum() <= _RESET_SAMPLES:
             continue
         before = float(np.median(integral[earlier] - added[earlier])) + added[step - 1]
