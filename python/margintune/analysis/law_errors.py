@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from margintune.identify.controller import ControllerCheck
+from margintune.identify.estimate import Estimate
 from margintune.law import Factor
 from margintune.stability import Margins
 
@@ -13,6 +14,9 @@ _IRRECONCILABLE = 0.9
 _STAND_IN = 0.1  # fitted gains that leave more of the output only stand in for some other law
 _STANDARD_ERRORS = 2.0
 _LEAST_DELAY = 0.05  # of a sample; the fit allows for as much itself
+# Of a window. Pulses of another height and start give much the same ripple, and the fit's choice
+# among them has moved the loop's delay by up to this on simulated rigs.
+_PULSE_TIMING = 0.04
 _NOTABLE_PHASE = 0.1  # radians at the phase crossover, for which the user is told of the timing
 
 
@@ -24,11 +28,12 @@ class LawErrors(NamedTuple):
     mismatch: str | None = None
 
 
-def law_errors(check: ControllerCheck, margins: Margins, sample_time: float) -> LawErrors:
+def law_errors(check: ControllerCheck, margins: Margins, estimate: Estimate) -> LawErrors:
     """`margins` are those of the gains that ran. Their crossovers are the test's frequencies."""
     if check.mismatch and check.response and check.response.misfit > _STAND_IN:
         return LawErrors(mismatch=check.mismatch)
-    warnings, doubt = [], check.timing.doubt * sample_time
+    warnings, sample_time = [], estimate.sample_time
+    doubt = check.timing.doubt * sample_time
     delay, error_of_delay = check.response.delay() if check.response else (0.0, 0.0)
     # Without evidence, a report may be a sample early or late.
     reach = min(_STANDARD_ERRORS * error_of_delay, sample_time)
@@ -41,6 +46,8 @@ def law_errors(check: ControllerCheck, margins: Margins, sample_time: float) -> 
             f"{ends[0]:+.2g} to {ends[1]:+.2g} s of delay. Report every run with more digits, or "
             "declare form.run_period."
         )
+    if pulses := estimate.time_proportioning:
+        factors += [Factor(delay=way * _PULSE_TIMING * pulses.window) for way in (-1.0, 1.0)]
     unlisted = Factor()
     for frequency in (margins.phase_crossover, margins.gain_crossover):
         measured = check.response.error_at(frequency) if check.response and frequency else None

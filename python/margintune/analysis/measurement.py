@@ -104,7 +104,7 @@ def measure(
         pid = found.acting(found.pid)
         latest = record.since(declared_since)
         estimate = validated(estimate, latest, pid, found.sampling, found.in_series)
-        errors = law_errors(check, predict(found, found.pid), estimate.sample_time)
+        errors = law_errors(check, predict(found, found.pid), estimate)
         # Integral action of the wrong sign runs away, so such gains cannot have closed this loop.
         if pid.ki * estimate.plant.sign < 0.0:
             errors = LawErrors(
