@@ -11,6 +11,9 @@ def measure() -> Iterator[harness.Row]:
     for name, (plant, pid) in LOOPS.items():
         ours, theirs = harness.best_times(lambda plant=plant: mt.tune(plant), peer(plant, pid))
         yield harness.Row(f"`mt.tune`, PI, {name}", ours, theirs, PEER, at_most=1.0)
+    for name, (plant, _) in LOOPS.items():
+        (ours,) = harness.best_times(lambda plant=plant: mt.tune(plant, max_overshoot=5.0))
+        yield harness.Row(f"`mt.tune`, PI, overshoot at most 5 %, {name}", ours)
     plant, _ = LOOPS["FOPDT"]
     (ours,) = harness.best_times(lambda: mt.tune(plant, controller="pid"))
     yield harness.Row("`mt.tune`, PID, FOPDT", ours)

@@ -16,6 +16,8 @@ _SAME_PERIOD = 1.5  # a controller that runs less than this much faster runs onc
 MOST_LATE = 2  # reports
 _ROUNDING = 1e-6
 
+AntiWindup = Literal["clamp", "conditional", "none"]
+
 
 class Factor(msgspec.Struct, frozen=True):
     """num(s)/den(s) · e^(−delay·s), in series with a plant. The delay may be negative."""
@@ -52,6 +54,8 @@ class ControllerLaw(msgspec.Struct, frozen=True, kw_only=True):
     output_filter: float = 0.0
     pv_average: float = 1.0  # of the reported measurement, before the controller uses it
     pv_filter: float = 0.0
+    filter_ratio: float | None = None  # the derivative's filter is this share of Td,
+    filter_time: float | None = None  # or always this long; with neither, it is the PID's `tf`
     derivative_average: float = 1.0
     derivative_on: Literal["measurement", "error"] | None = None
     dead_band: float = 0.0  # within this error either way, it acts less or not at all
@@ -64,6 +68,7 @@ class ControllerLaw(msgspec.Struct, frozen=True, kw_only=True):
     integral: Literal["output", "sum", "band"] | None = None
     integral_reset: bool = False  # it is zeroed at each change of the setpoint
     integral_limits: tuple[float, float] | None = None  # in the output's unit
+    anti_windup: AntiWindup | None = None
 
     def __post_init__(self) -> None:
         for name in ("run_period", "setpoint_ramp"):
@@ -104,6 +109,14 @@ class ControllerLaw(msgspec.Struct, frozen=True, kw_only=True):
     def derivative_lag(self, sample_time: float) -> float:
         """The filter that delays the derivative as much as its average does."""
         return self.period(sample_time) * (self.derivative_average - 1.0) / 2.0
+
+    def fixed_filter(self, sample_time: float) -> tuple[float, float] | None:
+        """The derivative's whole lag as a share of Td plus a time, unless `tf` can be written."""
+        if self.filter_ratio is None and self.filter_time is None:
+            return None
+        return self.filter_ratio or 0.0, (self.filter_time or 0.0) + self.derivative_lag(
+            sample_time
+        )
 
     def acting(self, pid: PID, sample_time: float) -> PID:
         """The textbook PID that drives the actuator as this controller does with these gains."""

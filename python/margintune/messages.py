@@ -9,6 +9,7 @@ import msgspec
 
 from margintune.law import ControllerLaw
 from margintune.pid import PID
+from margintune.response import StepFigures
 from margintune.stability import Margins
 
 Interval = tuple[float | None, float | None]
@@ -117,6 +118,9 @@ class ModelMessage(Message, frozen=True, kw_only=True):
     time_proportioning: TimeProportioning | None = None
     law: ControllerLaw = ControllerLaw()  # the controller's habits, declared or found
     lag: float = 0.0  # seconds that held readings and a latched output add to the loop
+    output: float | None = None  # at rest
+    output_limits: tuple[float, float] | None = None
+    noise: float | None = None  # the standard deviation of the measurement's
     warnings: tuple[str, ...] = ()
 
 
@@ -136,6 +140,9 @@ class Proposal(msgspec.Struct, frozen=True, kw_only=True):
     method: str
     warnings: tuple[str, ...] = ()
     candidates: tuple[Candidate, ...] = ()
+    response: StepFigures | None = None
+    active_response: StepFigures | None = None  # of the gains in force, on the same model and step
+    setpoint_weight: float | None = None  # under which faster gains would meet `max_overshoot`
 
 
 class GainsMessage(Message, frozen=True, kw_only=True):
@@ -145,6 +152,7 @@ class GainsMessage(Message, frozen=True, kw_only=True):
 
     active: PID | None
     proposal: Proposal | None
+    active_response: StepFigures | None = None
 
 
 class Alarm(msgspec.Struct, frozen=True):

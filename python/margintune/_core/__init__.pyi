@@ -1,6 +1,6 @@
-from . import design, fit, health, linear, relay, rules, statistics
+from . import design, fit, health, linear, relay, response, rules, statistics
 
-__all__ = ["Panic", "design", "fit", "health", "linear", "relay", "rules", "statistics"]
+__all__ = ["Panic", "design", "fit", "health", "linear", "relay", "response", "rules", "statistics"]
 
 class Panic(BaseException):
     """A panic in the core: always a defect."""

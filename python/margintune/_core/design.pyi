@@ -1,6 +1,7 @@
 from collections.abc import Sequence
 
 from margintune.plant import Plant
+from margintune.response import Setting
 from margintune.stability import Sampling
 
 __all__ = ["best_gains"]
@@ -11,4 +12,6 @@ def best_gains(
     controller: str,
     sign: float,
     noise_gain: float | None,
+    filter: tuple[float, float] | None,
+    felt: tuple[Sequence[tuple[Plant, Setting]], float | None, float | None],
 ) -> tuple[float, float | None, float, float] | None: ...

@@ -10,6 +10,7 @@ from margintune.analysis.measurement import (
     measure,
     model_message,
     predict,
+    response_of,
 )
 from margintune.analysis.proposal import propose, recommend
 
@@ -23,4 +24,5 @@ __all__ = [
     "predict",
     "propose",
     "recommend",
+    "response_of",
 ]

@@ -12,6 +12,7 @@ from margintune.law import ControllerLaw
 from margintune.messages import MarginsMessage, ModelMessage, Source
 from margintune.pid import PID
 from margintune.record import Record
+from margintune.response import Limits
 
 # Above this gain margin its exact value matters to nobody, and is slow to measure.
 _AMPLE_GAIN_MARGIN = 8.0
@@ -85,13 +86,14 @@ def assess(
     in_force: PID | None = None,
     declared_since: int = 0,
     law: ControllerLaw | None = None,
+    output_limits: Limits | None = None,
 ) -> Assessment:
     """Slow. Raises `Unidentifiable`.
 
     `declared` ran from the sample `declared_since` on. The margins are for those gains, unless
     `in_force` names others. `time` and `setpoint` only label them.
     """
-    measurement = measure(record, declared, declared_since, law)
+    measurement = measure(record, declared, declared_since, law, output_limits)
     is_unknown = measurement.mismatch and not measurement.explains_output
     pid = None if is_unknown else in_force or measurement.pid
     margins = None if pid is None else margins_message(measurement, pid, source, time, setpoint)

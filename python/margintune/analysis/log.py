@@ -5,12 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from margintune.analysis import Measurement, assess, recommend
+from margintune.analysis.designs import Design, three_designs
 from margintune.errors import Refused
 from margintune.logs.reader import Log
 from margintune.messages import MarginsMessage, ModelMessage, Proposal
 from margintune.pid import PID
 from margintune.record import Record
+from margintune.response import Limits
 from margintune.target import Target
+
+_AT_LIMIT = 8  # samples
+_FAR = 1e30  # stands for no limit, in a number that JSON can hold
 
 
 @dataclass
@@ -21,6 +26,7 @@ class Analysis:
     model: ModelMessage | None = None
     margins: MarginsMessage | None = None
     proposal: Proposal | None = None
+    designs: list[Design] = field(default_factory=list)
     refusal: Refused | None = None
 
     @property
@@ -29,18 +35,36 @@ class Analysis:
         return [*self.notes, *(warning for warnings in parts for warning in warnings)]
 
 
-def analyze_log(log: Log, given: PID | None, target: Target, method: str) -> Analysis:
-    """`given` takes the place of the gains in the log's own columns."""
+def analyze_log(
+    log: Log,
+    given: PID | None,
+    target: Target,
+    method: str,
+    output_limits: Limits | None = None,
+    *,
+    designs: bool = False,
+) -> Analysis:
+    """`given` takes the place of the gains in the log's own columns. `designs` asks for three
+    more to choose from."""
     analysis = Analysis(list(log.notes))
     if given and log.pid and given != log.pid:
         analysis.notes.append(f"The gains given replace those in the log ({log.pid}).")
     declared = given or log.pid
     try:
         level = None if log.record.setpoint is None else float(log.record.setpoint[0])
-        found = assess(log.record, declared, "log", setpoint=level, declared_since=log.pid_since)
+        found = assess(
+            log.record,
+            declared,
+            "log",
+            setpoint=level,
+            declared_since=log.pid_since,
+            output_limits=output_limits or _limits_shown(log.record),
+        )
         model = found.measurement
         analysis.model, analysis.margins = found.model, found.margins
         analysis.notes += _about_controller(model, declared, log.record)
+        if designs:
+            analysis.designs = three_designs(model, target, model.pid)
         analysis.proposal = recommend([model], target, method, model.pid)
     except Refused as refusal:
         analysis.refusal = refusal
@@ -50,6 +74,18 @@ def analyze_log(log: Log, given: PID | None, target: Target, method: str) -> Ana
                 "the output of that time with --output-before, such as 0 for a heater that was off."
             )
     return analysis
+
+
+def _limits_shown(record: Record) -> Limits | None:
+    """Where a controller's output keeps meeting its extreme, that is its limit."""
+    output = record.output
+    if record.setpoint is None or not len(output):
+        return None
+    low, high = (
+        float(extreme) if np.count_nonzero(output == extreme) >= _AT_LIMIT else beyond
+        for extreme, beyond in ((output.min(), -_FAR), (output.max(), _FAR))
+    )
+    return (low, high) if (low, high) != (-_FAR, _FAR) and low < high else None
 
 
 def _starts_with_step(record: Record) -> bool:

@@ -12,6 +12,7 @@ from margintune.identify.controller import ControllerCheck, check_controller
 from margintune.identify.controller.applied import as_acted, as_applied
 from margintune.identify.controller.causes import WRONG_SIGN
 from margintune.identify.controller.habits import undeclared
+from margintune.identify.controller.windup import anti_windup
 from margintune.identify.estimate import Estimate
 from margintune.identify.sampling import margin_intervals
 from margintune.law import ControllerLaw, Factor
@@ -20,6 +21,7 @@ from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.reasons import Reason
 from margintune.record import Record
+from margintune.response import Conditions, Limits, StepFigures, predict_response
 from margintune.stability import Margins, Sampling, sampled_margins, ultimate
 
 
@@ -34,6 +36,13 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     lag: float = 0.0  # only in old journals: seconds that stood for the law's filters
     law: ControllerLaw = ControllerLaw()
     law_errors: tuple[Factor, ...] = ()  # as in `LawErrors`
+    output_limits: Limits | None = None
+
+    @property
+    def conditions(self) -> Conditions:
+        rest = self.estimate.rest
+        limits = None if rest is None else self.output_limits
+        return Conditions(self.law, rest or 0.0, limits, self.estimate.noise)
 
     @property
     def sampling(self) -> Sampling:
@@ -82,7 +91,11 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def measure(
-    record: Record, declared: PID | None, declared_since: int = 0, law: ControllerLaw | None = None
+    record: Record,
+    declared: PID | None,
+    declared_since: int = 0,
+    law: ControllerLaw | None = None,
+    output_limits: Limits | None = None,
 ) -> Measurement:
     """Check the controller, and identify the plant from what it applied. Raises `Unidentifiable`.
 
@@ -91,13 +104,17 @@ def measure(
     law = law or ControllerLaw()
     acted, check = _checked_controller(record, declared, declared_since, law)
     record = as_applied(acted, check.law, check.timing.step_lead)
+    windup = law.anti_windup
+    if windup is None and check.running is not None:
+        windup = anti_windup(record.since(declared_since), check.running)
     found = Measurement(
         estimate=identify(record),
         pid=check.pid,
         mismatch=check.mismatch,
         running=check.running,
         integration=check.timing.integration,
-        law=check.law,
+        law=msgspec.structs.replace(check.law, anti_windup=windup),
+        output_limits=output_limits,
     )
     estimate, errors = found.estimate, LawErrors()
     if found.pid is not None and found.explains_output:
@@ -142,6 +159,12 @@ def predict(measurement: Measurement, pid: PID) -> Margins:
     return sampled_margins(measurement.plant, measurement.acting(pid), measurement.sampling)
 
 
+def response_of(measurement: Measurement, pid: PID, step: float | None) -> StepFigures | None:
+    """What the user will see under `pid`, on the best model. None if the loop is unstable."""
+    loop = (measurement.plant, measurement.acting(pid), measurement.sampling)
+    return predict_response(*loop, measurement.conditions, step)
+
+
 def margins_message(
     measurement: Measurement,
     pid: PID,
@@ -182,5 +205,8 @@ def model_message(measurement: Measurement) -> ModelMessage:
         time_proportioning=estimate.time_proportioning,
         law=measurement.law,
         lag=estimate.lag,
+        output=estimate.rest,
+        output_limits=measurement.output_limits,
+        noise=estimate.noise,
         warnings=estimate.warnings,
     )

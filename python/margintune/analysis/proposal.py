@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 
-from margintune.analysis.measurement import Measurement, predict
+from margintune.analysis.measurement import Measurement, predict, response_of
 from margintune.errors import Infeasible, Refused
 from margintune.identify import disturbances
 from margintune.identify.parts import delayed, scaled
@@ -16,9 +17,10 @@ from margintune.messages import Proposal
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.reasons import Reason
+from margintune.response import predict_overshoot, what_gets_worse
 from margintune.stability import Margins, Sampling, margins_of_each, sampled_margins
 from margintune.target import Target
-from margintune.tuning import auto, check_method, redesign, run_method
+from margintune.tuning import METHODS, auto, check_method, redesign, run_method
 from margintune.tuning.result import Tuning, nearly_unstable, weaknesses
 
 # Below this share of the gain that the best model alone allows, the user is told why.
@@ -31,8 +33,11 @@ _NEAR_TARGET = 1.5
 _OUTLIER_PRICE = 0.5
 # In noise variances, above a design's crossover: enough to fix the gain there to a fifth.
 _CROSSOVER_EVIDENCE = 25.0
-# A Kc smaller by this factor raises the load peak too much to mend a miss within a test's error.
-_HIGHER_LOAD_PEAK = 1.2
+# Factors on the load peak: what a faster recovery is worth, and what mending a miss of the target
+# within a test's error is.
+_PEAK_FOR_RECOVERY, _PEAK_FOR_TARGET = 1.1, 1.15
+# Of the plausible plants, so many are stepped, and this share of them may overshoot further.
+_STEPPED_DRAWS, _OVERSHOOTING_SHARE = 24, 0.15
 _DELAY_PHASE = 0.5  # radians that its delays cost a loop on target at its crossover
 
 
@@ -44,6 +49,7 @@ def recommend(
     *,
     given: PID | None = None,
     writable: Callable[[PID], tuple[PID, str | None]] = lambda pid: (pid, None),
+    may_keep: bool = True,
 ) -> Proposal:
     """The proposal for the user: a design, unless the gains in force are better. Slow.
 
@@ -51,14 +57,15 @@ def recommend(
     `writable` gives the nearest gains that the rig may be sent, and a warning if they are limited.
     """
     here = measurements[0]
+    target = target.for_gains(current, METHODS[method].controllers if method in METHODS else ())
     if given is not None:
         predicted = predict(here, given)
         warnings = tuple(weaknesses(predicted))
         proposal = Proposal(pid=given, margins=predicted, method=method, warnings=warnings)
     else:
         proposal = _for_all_or_here(measurements, target, method, current)
-    if current is not None and _is_no_gain(proposal, current, measurements, target):
-        faster = "the gains in force meet the target, and are faster than a new design"
+    if may_keep and current is not None and _is_no_gain(proposal, current, measurements, target):
+        faster = "the gains in force meet the target, and a new design is no faster after a load"
         margins = predict(here, current)
         proposal = Proposal(pid=current, margins=margins, method=method, warnings=(faster,))
 
@@ -71,6 +78,26 @@ def recommend(
         raise Infeasible(f"{method} leads to {written}, which is unstable on the measured plant")
     if not all(predict(other, written).stable for other in measurements[1:]):
         proposal = _warn(proposal, "these gains are unstable at another measured operating point")
+    return _with_responses(proposal, here, target, current)
+
+
+def _with_responses(
+    proposal: Proposal, here: Measurement, target: Target, current: PID | None
+) -> Proposal:
+    new = response_of(here, proposal.pid, target.step)
+    old = None if current is None else response_of(here, current, target.step)
+    proposal = msgspec.structs.replace(proposal, response=new, active_response=old)
+    if worse := what_gets_worse(old, new):
+        proposal = _warn(proposal, f"worse than the gains in force: {worse}")
+    if target.step and here.conditions.output_limits is None:
+        unknown = "the output's limits are unknown, so the step is predicted without saturation"
+        return _warn(proposal, unknown)
+    if new and new.saturates and here.law.anti_windup is None:
+        assumed = (
+            "the step saturates the output, and the anti-windup is unknown: the prediction assumes "
+            "the worst usual kind, an integral that is only clamped (form.anti_windup)"
+        )
+        return _warn(proposal, assumed)
     return proposal
 
 
@@ -84,8 +111,13 @@ def propose(
     check_method(method, target.controller)
     if not measurements:
         raise Refused("no model has been measured yet", reason=Reason.NO_MODEL)
+    here, shaped = measurements[0], None
+    target = target.for_gains(current, METHODS[method].controllers)
     if method == "auto":
         tuning = _robust_design(measurements, target, current)
+        shaped = auto.overshoot_advice(
+            here.plant, tuning.pid, target, here.sampling, here.conditions
+        )
     else:
         tuning = _by_rule(measurements[0], target, method, current)
         tuning = _checked(tuning, measurements, current)
@@ -93,23 +125,32 @@ def propose(
         pid=tuning.pid,
         margins=tuning.margins,
         method=tuning.method,
-        warnings=tuning.warnings,
+        warnings=(*tuning.warnings, *([shaped.advice] if shaped else [])),
         candidates=tuning.candidates,
+        setpoint_weight=shaped.weight if shaped else None,
     )
 
 
 def _is_no_gain(
     proposal: Proposal, current: PID, models: Sequence[Measurement], target: Target
 ) -> bool:
-    """An uncertain model makes `auto` cautious, which is no reason to slow a sound loop."""
+    """A loop that meets its target keeps its gains, unless the new ones reject a load better."""
     new = proposal.pid
-    alike = (bool(new.td), bool(new.ti)) == (bool(current.td), bool(current.ti))
-    if proposal.method != "auto" or not alike or target.max_noise_gain is not None:
+    is_wanted = target.controller == ("pi" if not current.td else "pid" if current.ti else "pd")
+    is_wanted |= target.controller == "pid" and not new.td
+    if proposal.method != "auto" or not is_wanted or bool(new.ti) != bool(current.ti):
         return False
+    noise_gain = abs(current.kc) * (1.0 + (current.td and current.td / (current.tf or math.nan)))
+    if target.max_noise_gain is not None and not noise_gain <= target.max_noise_gain:
+        return False
+    before, after = (response_of(models[0], pid, target.step) for pid in (current, new))
     now = [predict(model, current) for model in models]
-    if abs(current.kc) > _HIGHER_LOAD_PEAK * abs(new.kc) and all(map(target.met_by, now)):
-        return abs(new.ki) < _HIGHER_LOAD_PEAK * abs(current.ki)
-    return abs(new.ki) < abs(current.ki) and all(target.shortfall(each) == 1.0 for each in now)
+    if before is None or after is None or not all(target.met_by(each, before) for each in now):
+        return False
+    if any(target.shortfall(each, before) > 1.0 for each in now):
+        return after.load_peak > _PEAK_FOR_TARGET * before.load_peak
+    is_slower = _strength(new) < _strength(current)
+    return is_slower or after.load_peak > _PEAK_FOR_RECOVERY * before.load_peak
 
 
 def _for_all_or_here(
@@ -133,7 +174,10 @@ def _robust_design(
 ) -> Tuning:
     here, sampling = measurements[0], measurements[0].sampling
     elsewhere = [measurement.plant for measurement in measurements[1:]]
-    nominal = auto.design(here.plant, target, elsewhere, sampling=sampling)
+    design = partial(auto.design, here.plant, target, sampling=sampling, conditions=here.conditions)
+    nominal = design(elsewhere)
+    if target.max_overshoot is not None:
+        design = partial(design, stepped=_overshooting(here, nominal.pid, target.step))
     held, outliers = list(elsewhere), []
     for measurement in measurements:
         plants = _worst_first(measurement.plausible, nominal.pid, target, sampling)
@@ -145,7 +189,7 @@ def _robust_design(
     strongest = disturbances.slopes(here.estimate.actuator)[1]
     reachable = [scaled(here.plant, strongest)] if strongest > 1.0 else []
     try:
-        robust = auto.design(here.plant, target, held, sampling=sampling, outliers=reachable)
+        robust = design(held, outliers=reachable)
     except Infeasible as error:
         message = f"the target cannot be held over the model's uncertainty: {error}"
         raise Infeasible(message, nearest=error.nearest) from None
@@ -156,7 +200,7 @@ def _robust_design(
     if any(target.shortfall(found) > _NEAR_TARGET for found in edge):
         with suppress(Infeasible):
             everywhere = [*outliers, *reachable]
-            safer = auto.design(here.plant, target, held, sampling=sampling, outliers=everywhere)
+            safer = design(held, outliers=everywhere)
             if _strength(safer.pid) >= _OUTLIER_PRICE * _strength(robust.pid):
                 robust = safer
     warnings = [*robust.warnings, *_instability(margins_of_each(outliers, robust.pid, sampling))]
@@ -171,6 +215,17 @@ def _robust_design(
     if share < _USELESS_SHARE and not _is_step_forward(robust.pid, current, here):
         raise Refused(f"{cost}. {_what_to_record(robust.margins)}", reason=Reason.TOO_UNCERTAIN)
     return replace(robust, warnings=(*warnings, *([cost] if share < _NOTABLE_SHARE else [])))
+
+
+def _overshooting(here: Measurement, pid: PID, step: float | None) -> list[Plant]:
+    """One plausible plant on which `pid` overshoots further than on most."""
+    plants = here.plausible
+    plants = plants[:: math.ceil(len(plants) / _STEPPED_DRAWS) or 1]
+
+    def overshoot(plant: Plant) -> float:
+        return predict_overshoot(plant, pid, here.sampling, here.conditions, step)
+
+    return sorted(plants, key=overshoot, reverse=True)[int(_OVERSHOOTING_SHARE * len(plants)) :][:1]
 
 
 def _beyond_the_evidence(here: Measurement, designed: Margins, current: PID | None) -> list[Plant]:

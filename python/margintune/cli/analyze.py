@@ -1,23 +1,29 @@
 """`margintune analyze`"""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
+from margintune.analysis.designs import Design
 from margintune.analysis.log import Analysis, analyze_log
 from margintune.cli.log_options import describe_log, log_options, print_columns
 from margintune.cli.options import json_option, method_option, pid_options, target_options
 from margintune.cli.paste import Paster, paste_options, print_paste
 from margintune.cli.printing import (
+    NOTHING,
     describe_plant,
     figure,
+    margin_cells,
     print_field,
     print_json,
     print_margins,
     print_proposal,
+    print_table,
     print_warnings,
+    response_cells,
 )
 from margintune.errors import InvalidInput, Refused
 from margintune.gainforms import Paste
@@ -25,7 +31,8 @@ from margintune.logs import Log, LogOptions, read_log
 from margintune.messages import ModelMessage
 from margintune.pid import PID
 from margintune.plant import Plant
-from margintune.target import Target
+from margintune.response import FIGURES
+from margintune.target import LoopTarget, Target
 from margintune.tuning import check_method
 
 _EXIT_REFUSED = 3
@@ -37,6 +44,12 @@ _EXIT_REFUSED = 3
 @pid_options
 @method_option
 @target_options
+@click.option(
+    "--output-limits",
+    type=(float, float),
+    metavar="LOW HIGH",
+    help="Where the output saturates, for --step (default: as far as the log shows).",
+)
 @paste_options
 @click.option(
     "--report",
@@ -51,6 +64,7 @@ def analyze(
     pid: PID | None,
     method: str | None,
     target: dict[str, Any],
+    output_limits: tuple[float, float] | None,
     paster: Paster | None,
     report: Path | None,
     as_json: bool,
@@ -64,13 +78,15 @@ def analyze(
     margintune analyze oven.csv --kc 5 --ti 120
     margintune analyze run3.txt --dt 0.25 --setpoint 1 --pv 2 --output 3 --from 10min
     """
-    method, aim = method or "auto", Target(**target)
+    method, aim = method or "auto", LoopTarget(**target)
+    if output_limits and not -math.inf < output_limits[0] < output_limits[1] < math.inf:
+        raise InvalidInput("--output-limits must be two numbers, the lower first")
     check_method(method, aim.controller)
     if report is not None and report.exists() and path.exists() and report.samefile(path):
         raise InvalidInput(f"--report {report} would overwrite the log")
     log = read_log(path, reading)
     print_columns(log, err=as_json)
-    analysis = analyze_log(log, pid, aim, method)
+    analysis = analyze_log(log, pid, aim, method, output_limits, designs=True)
 
     pasted, refusal = None, analysis.refusal
     if paster and analysis.proposal:
@@ -112,6 +128,7 @@ def _print_json(analysis: Analysis, pasted: Paste | None, refusal: Refused | Non
         "model": analysis.model,
         "margins": analysis.margins,
         "proposal": analysis.proposal,
+        "designs": analysis.designs,
         "warnings": analysis.warnings,
     }
     if pasted:
@@ -135,8 +152,29 @@ def _print_text(analysis: Analysis, pasted: Paste | None) -> None:
     if analysis.proposal:
         _print_title("Proposal")
         print_proposal(analysis.proposal)
+    if any(design.proposal for design in analysis.designs):
+        _print_title("Other designs")
+        _print_designs(analysis.designs)
     if pasted:
         print_paste(pasted)
+
+
+def _print_designs(designs: list[Design]) -> None:
+    names = ["Kc", "Ti", "Td", "Gain margin", "Phase margin", "Peak sensitivity"]
+    names += [each.name.capitalize() for each in FIGURES.values()]
+
+    def column(design: Design) -> list[str]:
+        if (found := design.proposal) is None:
+            return [NOTHING] * len(names)
+        gains = [
+            figure(found.pid.kc, "", 4),
+            *(figure(t or None, " s", 4) for t in (found.pid.ti, found.pid.td)),
+        ]
+        return [*gains, *margin_cells(found.margins), *response_cells(found.response)]
+
+    headers = ["", *(design.name.capitalize() for design in designs)]
+    print_table(headers, zip(names, *map(column, designs), strict=True))
+    print_warnings(f"{design.name}: {design.refusal}" for design in designs if design.refusal)
 
 
 def _print_title(title: str) -> None:

@@ -110,8 +110,17 @@ def _redesigned(run: Run, changes: dict[str, Any], method: str) -> Run:
     in_force = run.margins.pid if run.margins else run.pid
     check_method(method, target.controller, in_force)
     setpoint = None if run.margins is None else run.margins.setpoint
-    law = run.model.law if run.model else None
-    found = assess(run.record, run.pid, run.source, run.time, setpoint, in_force=in_force, law=law)
+    law, limits = (run.model.law, run.model.output_limits) if run.model else (None, None)
+    found = assess(
+        run.record,
+        run.pid,
+        run.source,
+        run.time,
+        setpoint,
+        in_force=in_force,
+        law=law,
+        output_limits=limits,
+    )
     tests = (each for each in EXPERIMENTS.values() if each.source == run.source)
     has_own_gains = any(Writes.GAINS in each.writes for each in tests)
     margins = None if has_own_gains and run.margins is None else found.margins

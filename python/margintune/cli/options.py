@@ -74,9 +74,10 @@ target_options = bundle(
     controller=click.option(
         "--controller",
         type=click.Choice(get_args(Controller), case_sensitive=False),
-        help=f"Kind of controller (default {_DEFAULT.controller}).",
+        help="Kind of controller (default pi, or pid where a PID is in force).",
     ),
     **{objective.key: _limit_option(objective) for objective in OBJECTIVES},
+    step=number("--step", "CHANGE", "The usual setpoint change, ending at the present setpoint."),
     max_noise_gain=number(
         "--max-noise-gain", "GAIN", "Largest |Kc|·(1 + Td/Tf), for the method auto."
     ),

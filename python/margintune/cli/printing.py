@@ -9,6 +9,7 @@ from margintune.errors import Refused
 from margintune.messages import Candidate, Interval, MarginsMessage, Proposal
 from margintune.pid import PID
 from margintune.plant import Plant
+from margintune.response import FIGURES, StepFigures
 from margintune.stability import Margins
 from margintune.tuning import Tuning
 
@@ -121,10 +122,30 @@ def print_proposal(proposal: Tuning | Proposal) -> None:
     print_gains(proposal.pid)
     if proposal.margins is not None:
         print_margins(proposal.margins)
+    if proposal.response is not None:
+        print_responses(getattr(proposal, "active_response", None), proposal.response)
     if proposal.candidates:
         click.echo()
         print_table(["Candidate", "Gains", "GM", "PM", "Ms"], map(_candidate, proposal.candidates))
     print_warnings(proposal.warnings)
+
+
+def response_cells(response: StepFigures | None) -> list[str]:
+    if response is None:
+        return [NOTHING] * len(FIGURES)
+    rounded = msgspec.structs.replace(response, overshoot=round(response.overshoot, 1))
+    return [figure(getattr(rounded, key), each.unit) for key, each in FIGURES.items()]
+
+
+def print_responses(old: StepFigures | None, new: StepFigures) -> None:
+    columns = {"In force": old, "Proposed": new} if old else {"Proposed": new}
+    names = (each.name.capitalize() for each in FIGURES.values())
+    click.echo()
+    print_table(
+        ["Predicted", *columns], zip(names, *map(response_cells, columns.values()), strict=True)
+    )
+    step = f"a step of {new.step:g}" if new.step else "a small step"
+    click.echo(f"For {step} of the setpoint, and a load of one unit of output.")
 
 
 def _candidate(candidate: Candidate) -> list[str]:

@@ -55,12 +55,14 @@ _DEFAULT_PAYLOAD = """\
 """
 
 _TARGET = """
-# What a retune aims for. These are the defaults.
-# [loops.{name}.target]
+# What a retune aims for. The margins are the defaults.
+[loops.{name}.target]
+max_overshoot = 10  # percent of a setpoint step
+# step = 20.0  # your usual step, so that saturation is allowed for
 # gain_margin = 3.0
 # phase_margin = 50.0
 # max_sensitivity = 1.6
-# controller = "pi"
+# controller = "pi"  # without it, a PID stays a PID
 """
 
 _TAIL = """

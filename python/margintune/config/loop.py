@@ -59,12 +59,13 @@ class LoopConfig(LoopSettings, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def is_ideal(self) -> bool:
         """The rig's gains are those of `PID`, with no conversion or rounding."""
-        form = replace(self.rig_form, preset=None, volatile=False, **asdict(ControllerLaw()))
-        return form == FormTable()
+        form = self.rig_form
+        law = ControllerLaw(filter_ratio=form.filter_ratio, filter_time=form.filter_time)
+        return replace(form, preset=None, volatile=False, **asdict(law)) == FormTable()
 
     @property
     def law(self) -> ControllerLaw:
-        return self.form.law
+        return self.rig_form.law
 
     @property
     def hold_limit(self) -> float | None:

@@ -37,8 +37,6 @@ class GainForm(ControllerLaw, frozen=True, kw_only=True, forbid_unknown_fields=T
     error_scale: float | None = None  # the controller's error for one unit of pv
     span: float | None = None  # the error is in percent of this range of pv
     action: Literal["reverse", "direct"] = "reverse"  # reverse: sp − pv; direct: pv − sp
-    filter_ratio: float | None = None  # the derivative filter is this share of Td,
-    filter_time: float | None = None  # or always this many seconds; with neither, it is `tf`
     signed: bool = True  # it accepts negative gains
     integral_off: bool = True  # an integral value of 0 means no integral
     decimals: int | None = None  # how many it keeps or reports

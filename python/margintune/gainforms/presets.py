@@ -48,7 +48,7 @@ PRESETS = {
     "band": Preset(GainForm(kind="band"), "Band = $pb, Ti = $ti s, Td = $td s, Tf = $tf s"),
     # components/pid/pid_controller.cpp
     "esphome": Preset(
-        _firmware(output_scale=1.0, volatile=True),
+        _firmware(output_scale=1.0, anti_windup="clamp", volatile=True),
         "control_parameters:\n  kp: $kp\n  ki: $ki\n  kd: $kd",
         to_last="put them in its YAML, as climate.pid.set_control_parameters saves nothing",
     ),
@@ -63,6 +63,7 @@ PRESETS = {
             decimals=2,
             integral="band",
             acts_after=1.0,
+            anti_windup="conditional",
             volatile=True,
         ),
         "Backlog PidPb $pb; PidTi $ti; PidTd $td",
@@ -70,26 +71,40 @@ PRESETS = {
     ),
     # simple_pid/pid.py
     "simple-pid": Preset(
-        _firmware(volatile=True),
+        _firmware(anti_windup="clamp", volatile=True),
         "pid.tunings = ($kp, $ki, $kd)",
         to_last="put this line in the program",
     ),
     # PID_v1.cpp. SetTunings returns without a word when a gain is negative.
     "arduino": Preset(
-        _firmware(output_scale=255.0, signed=False, volatile=True),
+        _firmware(output_scale=255.0, anti_windup="clamp", signed=False, volatile=True),
         "pid.SetTunings($kp, $ki, $kd);",
         "This is for PID_v1 with its default output limits, 0 to 255.",
         to_last="put this line in the sketch",
     ),
     # klippy/extras/heaters.py: PID_PARAM_BASE, and the default smooth_time.
     "klipper": Preset(
-        _firmware(output_scale=255.0, filter_time=1.0, integral="sum", signed=False, volatile=True),
+        _firmware(
+            output_scale=255.0,
+            filter_time=1.0,
+            anti_windup="conditional",
+            integral="sum",
+            signed=False,
+            volatile=True,
+        ),
         "control: pid\npid_Kp: $kp\npid_Ki: $ki\npid_Kd: $kd",
         to_last="put them in printer.cfg",
     ),
     # temperature.h. PID_K1 = 0.95 at an 8-bit board's 0.164 s is a filter of 3.1 s.
     "marlin": Preset(
-        _firmware(output_scale=255.0, filter_time=3.1, integral="sum", signed=False, volatile=True),
+        _firmware(
+            output_scale=255.0,
+            filter_time=3.1,
+            anti_windup="clamp",
+            integral="sum",
+            signed=False,
+            volatile=True,
+        ),
         "M301 P$kp I$ki D$kd",
         to_last="send M500 afterwards, which needs EEPROM_SETTINGS",
     ),

@@ -14,6 +14,8 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     plausible: tuple[Plant, ...]
     residual: float  # RMS, in the measurement's unit
     sample_time: float
+    noise: float | None = None  # the standard deviation of the measurement's
+    rest: float | None = None  # the output at which the loop rests
     # Pairs of a falling frequency in rad/s, and the response at and above it in noise variances.
     evidence_above: tuple[tuple[float, float], ...] = ()
     fopdt: Fopdt | None = None

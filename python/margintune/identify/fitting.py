@@ -32,6 +32,8 @@ def identify(record: Record) -> Estimate:
         plausible=tuple(Plant(*parts) for parts in found.plausible),
         residual=found.residual,
         sample_time=statistics.usual_interval(record.time) if age else found.interval,
+        noise=found.noise,
+        rest=found.rest,
         evidence_above=tuple(found.evidence_above),
         fopdt=fopdt.summary(fresh, plant, found),
         points=spectrum.described(found.points, plant),

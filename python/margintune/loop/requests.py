@@ -18,8 +18,8 @@ from margintune.loop.safety.readiness import NotSteady
 from margintune.loop.settings import ACTION_WRITES, Writes
 from margintune.messages import Request, RequestAction
 from margintune.reasons import Reason
-from margintune.target import Target
-from margintune.tuning import check_method
+from margintune.target import LoopTarget, Target
+from margintune.tuning import METHODS, check_method
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,7 @@ class Requests:
         settings = self._bench.settings
         try:
             fields = msgspec.structs.asdict(settings.target) | (request.target or {})
-            target = msgspec.convert(fields, Target)
+            target = msgspec.convert(fields, LoopTarget)
         except (msgspec.ValidationError, InvalidInput) as error:
             raise InvalidInput(f"target: {error}") from None
         if (experiment := EXPERIMENTS.get(request.experiment)) is None:
@@ -86,12 +86,13 @@ class Requests:
         method = request.method or experiment.method or settings.method
         if request.action != "rollback":
             check_method(method, target.controller)
+        controllers = METHODS[method].controllers if method in METHODS else ()
         job = Job(
             id=request.id,
             action=request.action,
             experiment=experiment,
             method=method,
-            target=target,
+            target=target.for_gains(self._bench.actuator.gains.kept, controllers),
             detuning=checks.above("detuning", request.detuning),
             specific=bool(request.method or request.target),
             automatic=automatic,

@@ -12,7 +12,7 @@ from margintune.messages import RequestAction
 from margintune.pid import PID
 from margintune.reasons import Reason
 from margintune.record import Signal
-from margintune.target import Target
+from margintune.target import LoopTarget
 
 Authority = Literal["observe", "experiment", "tune"]
 Range = tuple[float, float]
@@ -116,7 +116,7 @@ class LoopSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     amplitude: float | None = None
     pv_limits: Range | None = None
     output_limits: Range | None = None
-    target: Target = msgspec.field(default_factory=Target)
+    target: LoopTarget = msgspec.field(default_factory=LoopTarget)
     method: str = "auto"
     gains: PID | None = None  # ideal form, for a rig that reports none
     group: str | None = None  # loops of one group are never tested together

@@ -38,6 +38,7 @@ from margintune.loop.tasks import Steps
 from margintune.messages import Proposal, Response
 from margintune.pid import PID
 from margintune.reasons import Reason
+from margintune.response import what_gets_worse
 from margintune.target import Target
 from margintune.tuning import redesign
 from margintune.tuning.result import nearly_unstable
@@ -116,6 +117,7 @@ class Workflows:
         elif self._committed and (warning := self._retention.warning()):
             message += f". {warning}"
         self._points.restate_margins()
+        self._proposals.publish()
         yield from self._tasks.until_computed()
         if reason is None:
             return Response(id=job.id, status="done", message=message)
@@ -127,7 +129,10 @@ class Workflows:
     def _evaluate(self, job: Job) -> Steps[str]:
         found, offer = yield from self._test_and_design(job)
         measured = verdict.summary(found.margins) if found.margins else "a model"
-        return f"Measured {measured}. Proposed {offer.proposal.pid}"
+        worse = what_gets_worse(offer.proposal.active_response, offer.proposal.response)
+        return f"Measured {measured}. Proposed {offer.proposal.pid}" + (
+            f". Worse than now: {worse}" if worse else ""
+        )
 
     def _retune(self, job: Job) -> Steps[str]:
         if not self._settings.allows("apply"):
@@ -145,7 +150,7 @@ class Workflows:
         self._status.set_span(0.5, 1.0)
         message, further = yield from self._write_and_verify(job, offer)
         # A test under very poor gains says little about good ones, so its design is cautious.
-        if further is not None and job.method == "auto" and self._is_much_faster(further):
+        if further is not None and job.method == "auto" and self._is_worth_writing(further):
             message, _ = yield from self._write_and_verify(job, further)
         return message
 
@@ -370,14 +375,19 @@ class Workflows:
         except MargintuneError:
             return None  # the verified gains stand, whatever ended this design
         least = _WORTH_A_REDESIGN_ROUND if method == "redesign" else _WORTH_OFFERING
+        if method == "auto" and not verdict.is_on_target(target, model, active):
+            least = _WORTH_A_REDESIGN_ROUND
         if same_gains(proposal.pid, active, least):
             return None
         return self._proposals.put(proposal, target, model, side)
 
-    def _is_much_faster(self, offer: Offer) -> bool:
+    def _is_worth_writing(self, offer: Offer) -> bool:
+        """Whether it is much faster than the gains just verified, or they miss a limit."""
         active = self._gains.kept
         if active is None or self._settings.bounds.max_change is not None:
             return False
+        if offer.model and not verdict.is_on_target(offer.target, offer.model, active):
+            return True
         return abs(offer.proposal.pid.ki) > _SECOND_ROUND * abs(active.ki) > 0.0
 
     def _redesign_in_rounds(self, job: Job, first: Offer) -> Steps[str]:

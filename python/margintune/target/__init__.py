@@ -4,18 +4,22 @@ A new limit is an `Objective` in its own file, named in `OBJECTIVES` and as a fi
 """
 
 import math
+from collections.abc import Container
 from typing import Literal, Protocol
 
 import msgspec
 
 from margintune import checks
+from margintune.errors import InvalidInput
 from margintune.target.margins import GAIN_MARGIN, MAX_SENSITIVITY, PHASE_MARGIN
 from margintune.target.objective import Objective
+from margintune.target.response import MAX_OUTPUT_NOISE, MAX_OVERSHOOT
 
 Controller = Literal["pi", "pd", "pid"]
 
 ALWAYS_SET = (GAIN_MARGIN, PHASE_MARGIN, MAX_SENSITIVITY)
-OBJECTIVES: tuple[Objective, ...] = (*ALWAYS_SET,)
+OF_RESPONSE = (MAX_OVERSHOOT, MAX_OUTPUT_NOISE)
+OBJECTIVES: tuple[Objective, ...] = (*ALWAYS_SET, *OF_RESPONSE)
 
 _TOLERANCE = 1.05  # a factor; about what a measured margin may be off by
 
@@ -33,6 +37,15 @@ class Robustness(Protocol):
     def max_sensitivity(self) -> float | None: ...
 
 
+class HasDerivative(Protocol):
+    """The times of a PID."""
+
+    @property
+    def ti(self) -> float | None: ...
+    @property
+    def td(self) -> float: ...
+
+
 class Target(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Least gain margin (ratio) and phase margin (degrees), and greatest peak sensitivity."""
 
@@ -42,6 +55,9 @@ class Target(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     controller: Controller = "pi"
     derivative_ratio: float | None = None  # Td/Ti, for the method `iptd`
     max_noise_gain: float | None = None  # of |kc|·(1 + td/tf), for the method `auto`
+    max_overshoot: float | None = None  # percent of `step`
+    step: float | None = None  # the usual change of the setpoint, ending at the present one
+    max_output_noise: float | None = None  # the output's standard deviation at rest
 
     def __post_init__(self) -> None:
         for objective in OBJECTIVES:
@@ -52,6 +68,17 @@ class Target(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             checks.at_least("derivative_ratio", self.derivative_ratio)
         if self.max_noise_gain is not None:
             checks.above("max_noise_gain", self.max_noise_gain)
+        if self.step is not None and checks.finite("step", self.step) == 0.0:
+            raise InvalidInput("step must not be 0: leave it out for a small step")
+
+    def for_gains(
+        self, pid: HasDerivative | None, controllers: Container[str] = ("pid",)
+    ) -> "Target":
+        """The target of a loop that runs `pid`, for a method that gives these `controllers`."""
+        if self.controller is not None:
+            return self
+        is_pid = pid is not None and pid.td and pid.ti and "pid" in controllers
+        return Target(**msgspec.structs.asdict(self) | {"controller": "pid" if is_pid else "pi"})
 
     @property
     def limits(self) -> dict[Objective, float]:
@@ -59,12 +86,24 @@ class Target(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         values = {objective: getattr(self, objective.key) for objective in OBJECTIVES}
         return {objective: limit for objective, limit in values.items() if limit is not None}
 
-    def shortfall(self, margins: Robustness) -> float:
-        """The largest factor by which a figure misses its limit: 1 inside, infinite if unstable."""
+    def shortfall(self, margins: Robustness, response: object = None) -> float:
+        """The largest factor by which a figure misses its limit: 1 inside, infinite if unstable.
+        The limits on a response count only if one is given."""
         if not margins.stable:
             return math.inf
-        return max(1.0, *(each.shortfall(margins, limit) for each, limit in self.limits.items()))
+        factors = [
+            each.shortfall(figures, limit)
+            for each, limit in self.limits.items()
+            if (figures := response if each.of_response else margins) is not None
+        ]
+        return max(1.0, *factors)
 
-    def met_by(self, margins: Robustness) -> bool:
+    def met_by(self, margins: Robustness, response: object = None) -> bool:
         """Whether measured margins are inside the limits, give or take a measurement's error."""
-        return self.shortfall(margins) <= _TOLERANCE
+        return self.shortfall(margins, response) <= _TOLERANCE
+
+
+class LoopTarget(Target, frozen=True, kw_only=True):
+    """The target of a loop or a log. Without `controller`, a PID in force stays a PID."""
+
+    controller: Controller | None = None  # type: ignore[assignment]

@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from margintune import checks
 from margintune.errors import InvalidInput
 from margintune.pid import PID
 from margintune.plant import Plant
-from margintune.stability import Margins
+from margintune.response import Conditions
+from margintune.stability import Margins, Sampling
 from margintune.target import OBJECTIVES, Controller, Target
 from margintune.tuning import auto, classic, iptd, overshoot_trial, redesign, single_margin
 from margintune.tuning.result import Tuning
@@ -35,8 +37,8 @@ METHODS: Mapping[str, Method] = {
     "auto": Method(
         "largest integral gain within the gain margin, phase margin and Ms",
         ("pi", "pd", "pid"),
-        (*(objective.key for objective in OBJECTIVES), "max_noise_gain"),
-        auto.design,
+        (*(objective.key for objective in OBJECTIVES), "max_noise_gain", "step"),
+        auto.tune,
     ),
     "iptd": Method(
         "exactly both margins, for integrating and lag-dominant plants",
@@ -106,13 +108,18 @@ def tune(
     max_noise_gain: float | None = None,
     derivative_ratio: float | None = None,
     current: PID | None = None,
+    output_limits: tuple[float, float] | None = None,
+    output: float = 0.0,
+    noise: float | None = None,
+    sample_time: float | None = None,
     **limits: Any,
 ) -> Tuning:
     """Gains for a plant, with their true margins. A figure given as None takes its default.
 
     `max_noise_gain` limits |kc|·(1 + td/tf) for `auto`, `derivative_ratio` is Td/Ti for `iptd`,
     and `current` holds the gains from which `redesign` starts. `limits` are further fields of
-    `Target`.
+    `Target`. For `auto`, a `step` saturates at `output_limits`, given the `output` at rest after
+    it, and `max_output_noise` needs the sensor's `noise` and the `sample_time`.
     Raises `Infeasible` when the method has no answer, or only an unstable one.
     """
     target = Target(
@@ -124,16 +131,24 @@ def tune(
         derivative_ratio=derivative_ratio,
         **limits,
     )
+    if output_limits is not None and not output_limits[0] <= output <= output_limits[1]:
+        raise InvalidInput(f"output ({output:g}) must lie within output_limits {output_limits}")
+    noise = None if noise is None else checks.at_least("noise", noise)
+    conditions = Conditions(output=output, output_limits=output_limits, noise=noise)
+    sampling = None if sample_time is None else Sampling(sample_time)
+    if method == "auto" and (sampling or conditions != Conditions()):
+        check_method(method, controller)
+        return auto.tune(_checked(plant), target, sampling, conditions)
     return run_method(method, plant, target, current)
 
 
-def check_method(name: str, controller: Controller, current: PID | None = None) -> None:
+def check_method(name: str, controller: Controller | None, current: PID | None = None) -> None:
     """Raise `InvalidInput` unless the method exists, and suits this controller and these gains."""
     if not isinstance(name, str) or name not in METHODS:
         close = difflib.get_close_matches(str(name).lower()[:40], METHODS, n=1)
         hint = f"did you mean {close[0]}?" if close else f"choose from {', '.join(METHODS)}"
         raise InvalidInput(f"there is no method {name!r:.40}: {hint}")
-    if controller not in (controllers := METHODS[name].controllers):
+    if controller not in (None, *(controllers := METHODS[name].controllers)):
         raise InvalidInput(
             f"the method {name} gives a {' or '.join(controllers)} controller, not {controller!r}"
         )
@@ -144,9 +159,8 @@ def check_method(name: str, controller: Controller, current: PID | None = None) 
 def run_method(name: str, plant: Plant, target: Target, current: PID | None = None) -> Tuning:
     """`tune` for a target that is already put together."""
     check_method(name, target.controller)
-    if not isinstance(plant, Plant):
-        raise InvalidInput(f"plant must be a Plant, not {type(plant).__name__}")
-    method = METHODS[name]
+    plant, method = _checked(plant), METHODS[name]
+    target = target.for_gains(current, method.controllers)
     if method.check_current is None:
         result = method.design(plant, target)
     elif isinstance(current, PID):
@@ -157,12 +171,18 @@ def run_method(name: str, plant: Plant, target: Target, current: PID | None = No
     return replace(result, warnings=result.warnings + warnings) if warnings else result
 
 
+def _checked(plant: Plant) -> Plant:
+    if not isinstance(plant, Plant):
+        raise InvalidInput(f"plant must be a Plant, not {type(plant).__name__}")
+    return plant
+
+
 def _unread(name: str, target: Target) -> list[str]:
     """A warning for each figure that the user changed to no effect."""
     warnings = [
         f"{name} takes no account of {field}"
         for field in Target.__struct_fields__
-        if field not in ("controller", *METHODS[name].reads)
+        if field not in ("controller", "step", *METHODS[name].reads)
         and getattr(target, field) != getattr(_DEFAULT, field)
     ]
     if name == "iptd" and target.derivative_ratio and target.controller != "pid":

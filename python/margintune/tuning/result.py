@@ -7,6 +7,7 @@ from margintune.errors import Infeasible
 from margintune.messages import Candidate
 from margintune.pid import PID
 from margintune.plant import Plant
+from margintune.response import StepFigures
 from margintune.stability import Margins, margins
 
 # The edge of common practice. The slack lets a design for exactly these values pass.
@@ -24,6 +25,7 @@ class Tuning:
     method: str
     warnings: tuple[str, ...] = ()
     candidates: tuple[Candidate, ...] = ()
+    response: StepFigures | None = None  # where the target has a step, or a limit on it
 
 
 def judge(

@@ -29,6 +29,7 @@ def judged(target: Target, margins: MarginsMessage | None) -> dict[str, object]:
             "limit": limit,
         }
         for objective, limit in target.limits.items()
+        if not objective.of_response
     ]
     meets_target = margins is not None and target.met_by(margins)
     return {"target": target, "limits": limits, "meets_target": meets_target}

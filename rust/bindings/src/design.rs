@@ -1,17 +1,21 @@
 //! `margintune._core.design`
 
-use margintune_core::design::{self, Case, Limits, Structure};
+use margintune_core::design::{self, Brief, Case, Limits, Structure};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::linear::{Plant, Sampling};
+use crate::response::Setting;
 
 /// Plants, with the gain margin, phase margin and peak sensitivity to keep on them.
 type Group = (Vec<Plant>, (f64, f64, f64));
 /// kc, ti, td, tf
 type Gains = (f64, Option<f64>, f64, f64);
+/// Plants in their settings, with the greatest overshoot and noise gain to allow on them.
+type Felt = (Vec<(Plant, Setting)>, Option<f64>, Option<f64>);
 
 #[pyfunction]
+#[expect(clippy::too_many_arguments)]
 fn best_gains(
     py: Python<'_>,
     groups: Vec<Group>,
@@ -19,6 +23,8 @@ fn best_gains(
     controller: &str,
     sign: f64,
     noise_gain: Option<f64>,
+    filter: Option<(f64, f64)>,
+    felt: Felt,
 ) -> PyResult<Option<Gains>> {
     let structure = match controller {
         "pi" => Structure::Pi,
@@ -41,7 +47,17 @@ fn best_gains(
                 });
             }
         }
-        let found = design::design(&cases, structure, sign, noise_gain);
+        let (plants, overshoot, output_noise) = felt;
+        let predictors = (plants.iter()).map(|(plant, setting)| setting.predictor(plant, sampling));
+        let brief = Brief {
+            noise_gain,
+            filter,
+            predictors: predictors.collect::<PyResult<_>>()?,
+            overshoot,
+            output_noise,
+            ..Brief::new(structure, sign)
+        };
+        let found = design::design(&cases, &brief);
         Ok(found.map(|pid| (pid.kc, pid.ti, pid.td, pid.tf)))
     })
 }

@@ -8,6 +8,7 @@ mod fit;
 mod health;
 mod linear;
 mod relay;
+mod response;
 mod rules;
 mod statistics;
 
@@ -19,6 +20,7 @@ const AREAS: &[(&str, Register)] = &[
     ("health", health::register),
     ("linear", linear::register),
     ("relay", relay::register),
+    ("response", response::register),
     ("rules", rules::register),
     ("statistics", statistics::register),
 ];

@@ -14,7 +14,7 @@ pub struct Plant {
 }
 
 impl Plant {
-    fn core(&self) -> PyResult<linear::Plant> {
+    pub fn core(&self) -> PyResult<linear::Plant> {
         in_range(linear::Plant::new(&self.num, &self.den, self.delay))
     }
 
@@ -25,7 +25,7 @@ impl Plant {
 
 /// A `margintune.PID`.
 #[derive(FromPyObject)]
-struct Pid {
+pub struct Pid {
     kc: f64,
     ti: Option<f64>,
     td: f64,
@@ -33,7 +33,7 @@ struct Pid {
 }
 
 impl Pid {
-    fn core(&self) -> linear::Pid {
+    pub fn core(&self) -> linear::Pid {
         linear::Pid {
             kc: self.kc,
             ti: self.ti,
@@ -51,7 +51,7 @@ pub struct Sampling {
 }
 
 impl Sampling {
-    fn core(self) -> linear::Sampling {
+    pub fn core(self) -> linear::Sampling {
         linear::Sampling {
             period: self.period,
             integration: self.integration,
@@ -77,7 +77,7 @@ fn fields(found: Margins) -> Fields {
     )
 }
 
-fn in_range<T>(result: Option<T>) -> PyResult<T> {
+pub fn in_range<T>(result: Option<T>) -> PyResult<T> {
     result.ok_or_else(|| PyOverflowError::new_err("out of the range of floating-point numbers"))
 }
 

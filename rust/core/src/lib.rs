@@ -6,5 +6,6 @@ pub mod fit;
 pub mod health;
 pub mod linear;
 pub mod relay;
+pub mod response;
 pub mod rules;
 pub mod statistics;

@@ -2,7 +2,7 @@
 
 mod common;
 
-use margintune_core::design::{Case, Limits, Structure, design};
+use margintune_core::design::{Brief, Case, Limits, Structure, design};
 use margintune_core::linear::{Plant, Sampling, margins};
 use proptest::prelude::*;
 
@@ -30,7 +30,7 @@ proptest! {
         let plant = Plant::new(&num, &den, delay).and_then(|plant| plant.transfer(sampling));
         let Some(plant) = plant else { return Ok(()) };
         let cases = [Case { plant, limits: Limits { gain_margin, phase_margin, max_sensitivity } }];
-        let Some(pid) = design(&cases, structure, 1.0, None) else { return Ok(()) };
+        let Some(pid) = design(&cases, &Brief::new(structure, 1.0)) else { return Ok(()) };
         let Some(found) = margins(&cases[0].plant, &pid) else { return Ok(()) };
         prop_assert!(found.stable);
         prop_assert!(found.gain_margin.is_none_or(|m| m >= gain_margin));

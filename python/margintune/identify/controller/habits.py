@@ -6,12 +6,13 @@ from itertools import pairwise
 import numpy as np
 from msgspec.structs import replace
 
+from margintune._core import statistics
 from margintune.identify.controller.filters import low_pass
 from margintune.identify.controller.regression import Structure, terms_of, usable_rows
 from margintune.identify.controller.signals import Signals
 from margintune.law import ControllerLaw
 from margintune.pid import PID
-from margintune.record import Record
+from margintune.record import Record, Signal
 
 _RESET_SAMPLES, _RESET_WITHIN = 3, 12  # that show no integral in a row, so soon after a step
 _RESET_STEPS = 20  # of the setpoint; the first so many decide
@@ -87,15 +88,21 @@ def undeclared(law: ControllerLaw, declared: ControllerLaw) -> Iterator[str]:
             yield f"The controller {phrase}. The model allows for that (form.{key})."
 
 
+def implied_integral(record: Record, pid: PID) -> tuple[Signal, Signal]:
+    """What the P and D terms leave of the output, and what the errors have added to that."""
+    assert record.setpoint is not None
+    period = statistics.usual_interval(record.time) if len(record) > 1 else 1.0
+    error, pv = record.setpoint - record.pv, record.pv
+    slope = low_pass(np.diff(pv, prepend=pv[0]), pid.tf, period) / period
+    return record.output - pid.kc * error + pid.kd * slope, pid.ki * period * np.cumsum(error)
+
+
 def resets_integral(record: Record, pid: PID) -> bool:
     """Whether the output was left with nothing but its P and D terms by a step of the setpoint."""
     if record.setpoint is None or not pid.ti or len(record) <= 2 * _RESET_SAMPLES:
         return False
-    setpoint, pv, output = record.setpoint, record.pv, record.output
-    period = float(np.median(np.diff(record.time)))
-    slope = low_pass(np.diff(pv, prepend=pv[0]), pid.tf, period) / period
-    integral = output - pid.kc * (setpoint - pv) + pid.kd * slope
-    added = pid.ki * period * np.cumsum(setpoint - pv)
+    setpoint, output = record.setpoint, record.output
+    integral, added = implied_integral(record, pid)
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
     is_free[:-1] &= is_free[1:]
     noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral - added))))

@@ -63,7 +63,8 @@ class Experiment(ABC):
         record, time = test.recorder.record(), self.bench.port.unix_time
         labels = (self.source, time, test.setpoint)
         work = partial(assess, record, test.pid, *labels, in_force=in_force)
-        return test.compute(partial(work, law=self.bench.settings.law))
+        settings = self.bench.settings
+        return test.compute(partial(work, law=settings.law, output_limits=settings.output_limits))
 
     def file(
         self,

@@ -1,12 +1,14 @@
 """One model for each operating point, and the `margins` and `model` topics."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import msgspec
 
 from margintune.analysis import Assessment, Measurement, margins_message
 from margintune.errors import MargintuneError
+from margintune.law import AntiWindup
 from margintune.loop.bench import Bench
 from margintune.loop.memory import Region
 from margintune.loop.monitor.health import HealthMonitor
@@ -55,7 +57,8 @@ class OperatingPoints:
 
     def learn(self, found: Assessment, side: int) -> None:
         """Store and publish a new model, in place of those that it covers."""
-        known = self._journal.memory.regions
+        known, earlier = self._journal.memory.regions, self._journal.memory.model
+        found = _with_anti_windup(found, earlier.law.anti_windup if earlier else None)
         others = [old for old in known if not self._covers(old, side)]
         region = Region(
             setpoint=self._setpoint,
@@ -77,6 +80,9 @@ class OperatingPoints:
 
     def models(self, here: Measurement, side: int) -> list[Measurement]:
         """The models that new gains must suit, this one first."""
+        if (latest := self._journal.memory.model) and here.law.anti_windup is None:
+            law = msgspec.structs.replace(here.law, anti_windup=latest.law.anti_windup)
+            here = msgspec.structs.replace(here, law=law)
         if self._settings.regions.schedule:
             return [here]
         return [here, *(r.measurement for r in self._current() if not self._covers(r, side))]
@@ -121,6 +127,17 @@ class OperatingPoints:
     def _covers(self, region: Region, side: int) -> bool:
         near = abs(region.setpoint - self._setpoint) <= self._settings.region_width
         return near and region.side == side
+
+
+def _with_anti_windup(found: Assessment, known: AntiWindup | None) -> Assessment:
+    """Few records saturate, so what an earlier one showed stands."""
+    if found.model.law.anti_windup or not known:
+        return found
+    law = msgspec.structs.replace(found.model.law, anti_windup=known)
+    measurement = msgspec.structs.replace(found.measurement, law=law)
+    return replace(
+        found, measurement=measurement, model=msgspec.structs.replace(found.model, law=law)
+    )
 
 
 def _abridged(measurement: Measurement) -> Measurement:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from margintune.analysis import Measurement, recommend
+from margintune.analysis import Measurement, recommend, response_of
 from margintune.errors import MargintuneError, Refused
 from margintune.loop.bench import Bench
 from margintune.loop.gains import detuning
@@ -14,6 +14,7 @@ from margintune.loop.settings import LoopSettings
 from margintune.messages import GainsMessage, Proposal
 from margintune.pid import PID
 from margintune.reasons import Reason
+from margintune.response import StepFigures
 from margintune.target import Target
 
 _SIDE_DEADBAND = 0.02  # share of the output's range
@@ -41,6 +42,9 @@ class Proposals:
         self._actuator, self._readiness, self._points = bench.actuator, bench.readiness, points
         self._active = bench.actuator.gains.kept
         self._published: GainsMessage | None = None
+        self._tasks = bench.tasks
+        # The gains and the time of the model, with their response.
+        self._predicted: tuple[tuple[PID, float] | None, StepFigures | None] = (None, None)
 
     def designer(
         self,
@@ -108,10 +112,29 @@ class Proposals:
 
     def publish(self) -> None:
         proposal = self.offer.proposal if self.offer else None
-        message = GainsMessage(active=self._active, proposal=proposal)
+        response = proposal.active_response if proposal else self._active_response()
+        message = GainsMessage(active=self._active, proposal=proposal, active_response=response)
         if message != self._published:
             self._published = message
             self._port.emit(message)
+
+    def _active_response(self) -> StepFigures | None:
+        """None until it has been worked out, when it is published."""
+        pid, is_ours = self._active, self._actuator.gains.unverified
+        region = self._points.here() if pid and self._samples.latest and not is_ours else None
+        if pid is None or region is None or region.measurement.mismatch:
+            return None
+        if (asked := (pid, region.time)) != self._predicted[0]:
+            self._predicted = (asked, None)
+
+            def take(response: StepFigures | MargintuneError | None) -> None:
+                if self._predicted[0] == asked and isinstance(response, StepFigures):
+                    self._predicted = (asked, response)
+                    self.publish()
+
+            work = partial(response_of, region.measurement, pid, self._settings.target.step)
+            self._tasks.submit(work, take)
+        return self._predicted[1]
 
     def _clearly_opposite(self, side: int) -> bool:
         low, high = self._settings.output_limits or (0.0, 0.0)

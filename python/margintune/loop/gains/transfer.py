@@ -12,7 +12,7 @@ import numpy as np
 
 from margintune._core import statistics
 from margintune.errors import Refused
-from margintune.identify.controller.filters import low_pass
+from margintune.identify.controller.habits import implied_integral
 from margintune.law import ControllerLaw
 from margintune.loop.bench import Bench
 from margintune.loop.rig import bounds
@@ -23,7 +23,7 @@ from margintune.loop.safety.readiness import settle_timeout
 from margintune.loop.tasks import Steps
 from margintune.pid import PID
 from margintune.reasons import Reason
-from margintune.record import Record, Signal
+from margintune.record import Record
 
 # The first change of Kc and of Ki. They differ, so that Ti changes by more than a rig's rounding.
 _PROBE_KC, _PROBE_KI = 1.04, 1.08
@@ -116,7 +116,7 @@ class Transfer:
         assert recent.setpoint is not None
         setpoint = float(recent.setpoint[-1])
         withheld = pid.kc * setpoint * (1.0 - (law.setpoint_weight or 1.0))
-        integral = statistics.median(_integral(recent, pid)) - law.feed_forward * setpoint
+        integral = statistics.median(implied_integral(recent, pid)[0]) - law.feed_forward * setpoint
         low, high = law.integral_limits or (-math.inf, math.inf)
         integral = min(max(integral, low), high)
         about_middle = abs(integral - sum(limits or (0.0,)) / 2.0)
@@ -220,14 +220,6 @@ def _filter_samples(law: ControllerLaw, period: float) -> int:
     return 1 + math.ceil((average + _FILTER_TIMES * law.output_filter) / period)
 
 
-def _integral(record: Record, pid: PID) -> Signal:
-    """What the P and D terms leave of the output."""
-    assert record.setpoint is not None
-    period = float(np.ptp(record.time)) / max(len(record) - 1, 1) or 1.0
-    slope = low_pass(np.diff(record.pv, prepend=record.pv[0]), pid.tf, period) / period
-    return record.output - pid.kc * (record.setpoint - record.pv) + pid.kd * slope
-
-
 def _jump(history: Record, written_at: float, old: PID, new: PID) -> float:
     """At most how far the integral has moved, beyond what the errors added to it."""
     assert history.setpoint is not None
@@ -239,8 +231,8 @@ def _jump(history: Record, written_at: float, old: PID, new: PID) -> float:
         return 0.0  # a break in the samples has lost those from before
     growth = (recent.setpoint - recent.pv) * np.diff(recent.time, prepend=recent.time[0])
     added = np.cumsum(np.where(is_new, new.ki, old.ki) * growth)
-    before = (_integral(recent, old) - added)[~is_new][-_SAMPLES:]
-    after = (_integral(recent, new) - added)[-_SAMPLES:]
+    before = (implied_integral(recent, old)[0] - added)[~is_new][-_SAMPLES:]
+    after = (implied_integral(recent, new)[0] - added)[-_SAMPLES:]
     noise = max(statistics.deviation(before), statistics.deviation(after))
     jump = abs(statistics.median(after) - statistics.median(before))
     return jump + _DOUBT * noise + statistics.resolution(history.output)

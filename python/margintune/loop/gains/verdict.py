@@ -1,10 +1,11 @@
 """Whether new gains may stand. Old and new are always judged on the same model."""
 
-from margintune.analysis import Measurement, predict
+from margintune.analysis import Measurement, predict, response_of
 from margintune.errors import Refused
 from margintune.loop.gains.proposals import Offer
 from margintune.pid import PID
 from margintune.reasons import Reason
+from margintune.response import what_gets_worse
 from margintune.stability import Margins
 from margintune.target import Robustness, Target
 from margintune.tuning.result import weaknesses
@@ -38,7 +39,13 @@ def judge(offer: Offer, old: PID, verified: Measurement) -> str:
         predicted = None  # these were promised to meet the target, so near it is not enough
     if not keeps_new(offer.target, after, before, predicted):
         raise Refused(f"The new gains are worse: {report}", reason=Reason.ROLLED_BACK)
-    return report
+    step = offer.target.step
+    worse = what_gets_worse(response_of(verified, old, step), response_of(verified, new, step))
+    return f"{report}. Worse than before: {worse}" if worse else report
+
+
+def is_on_target(target: Target, model: Measurement, pid: PID) -> bool:
+    return target.met_by(predict(model, pid), response_of(model, pid, target.step))
 
 
 def keeps_new(target: Target, new: Margins, old: Margins, predicted: Margins | None) -> bool:

@@ -56,7 +56,12 @@ class PassiveTest:
             self._look_at, self._looks, self._fitting = 2 * self._look_at, self._looks + 1, True
             labels = ("setpoint_change", self._port.unix_time, sample.sp)
             work = partial(
-                assess, recorder.record(), self._gains.seen, *labels, law=self._settings.law
+                assess,
+                recorder.record(),
+                self._gains.seen,
+                *labels,
+                law=self._settings.law,
+                output_limits=self._settings.output_limits,
             )
             self._tasks.submit(work, partial(self._judge, recorder))
 

@@ -8,6 +8,7 @@ mod peak;
 mod shape;
 
 use crate::linear::{Pid, Transfer};
+use crate::response::Predictor;
 use shape::Search;
 
 /// The most plants that are added one by one. Sets of plausible plants need about four.
@@ -39,31 +40,69 @@ pub enum Structure {
     Pid,
 }
 
+/// All that a design must keep to, besides the margins.
+pub struct Brief {
+    pub structure: Structure,
+    /// That of the gain.
+    pub sign: f64,
+    /// Limits |kc| (1 + td/tf).
+    pub noise_gain: Option<f64>,
+    /// The derivative's filter where the controller fixes it: a share of Td, plus a time.
+    pub filter: Option<(f64, f64)>,
+    /// The plants on which the two limits below hold.
+    pub predictors: Vec<Predictor>,
+    /// A share of the step.
+    pub overshoot: Option<f64>,
+    /// For one unit of noise on the measurement.
+    pub output_noise: Option<f64>,
+}
+
+impl Brief {
+    pub fn new(structure: Structure, sign: f64) -> Self {
+        Self {
+            structure,
+            sign,
+            noise_gain: None,
+            filter: None,
+            predictors: Vec::new(),
+            overshoot: None,
+            output_noise: None,
+        }
+    }
+
+    fn admits(&self, pid: &Pid) -> bool {
+        let is_quiet =
+            |most: f64| (self.predictors.iter().take(1)).all(|p| p.noise_gain(pid) <= most);
+        let stays = |most: f64| (self.predictors.iter()).all(|p| p.overshoot(pid, most) <= most);
+        self.overshoot.is_none_or(stays) && self.output_noise.is_none_or(is_quiet)
+    }
+
+    /// Above this factor on `shape`, the output is too noisy whatever the plant does.
+    fn quiet_gain(&self, shape: &Pid) -> f64 {
+        let both = self.output_noise.zip(self.predictors.first());
+        both.map_or(f64::INFINITY, |(most, p)| most / p.direct_noise_gain(shape))
+    }
+}
+
 /// The controller of largest integral gain (for PD, of largest gain) that suits every case.
 ///
-/// `sign` is that of its gain. `noise_gain` limits |kc| (1 + td/tf).
-///
 /// ```
-/// use margintune_core::design::{Case, Limits, Structure, design};
+/// use margintune_core::design::{Brief, Case, Limits, Structure, design};
 /// let plant = margintune_core::linear::Plant::new(&[1.0], &[1.0, 1.0], 1.0).unwrap();
 /// let limits = Limits { gain_margin: 3.0, phase_margin: 50.0, max_sensitivity: 1.6 };
 /// let case = Case { plant: plant.transfer(None).unwrap(), limits };
-/// let pid = design(&[case], Structure::Pi, 1.0, None).unwrap();
+/// let pid = design(&[case], &Brief::new(Structure::Pi, 1.0)).unwrap();
 /// assert!((pid.kc / pid.ti.unwrap() - 0.509).abs() < 1e-3);
 /// ```
-pub fn design(
-    cases: &[Case],
-    structure: Structure,
-    sign: f64,
-    noise_gain: Option<f64>,
-) -> Option<Pid> {
+pub fn design(cases: &[Case], brief: &Brief) -> Option<Pid> {
+    let (structure, sign) = (brief.structure, brief.sign);
     let all: Vec<&Case> = cases.iter().collect();
     let allowance = || {
         let reference = (structure != Structure::Pi).then_some(Pid::proportional(sign))?;
         Some(NOISE_ALLOWANCE * gain::largest(&all, &reference, f64::INFINITY, 0.0)?)
     };
-    let noise_gain = noise_gain.or_else(allowance).unwrap_or(f64::INFINITY);
-    let mut search = Search::new(cases.first()?, structure, sign, noise_gain)?;
+    let noise_gain = brief.noise_gain.or_else(allowance).unwrap_or(f64::INFINITY);
+    let mut search = Search::new(cases.first()?, brief, noise_gain)?;
     // Few plants bind. Design for those, and add the one that the result suits least.
     let mut best = search.best(None)?;
     for _ in 0..MOST_ROUNDS {
@@ -73,11 +112,13 @@ pub fn design(
             return Some(best);
         }
         // A lower gain can break the phase margin of a case that has passed, so all are asked.
-        if let Some(gain) = gain::largest(&all, &shape, allowed, wanted * (1.0 - NEGLIGIBLE)) {
-            return Some(Pid {
-                kc: sign * gain,
-                ..best
-            });
+        let lower = gain::largest(&all, &shape, allowed, wanted * (1.0 - NEGLIGIBLE));
+        let lower = lower.map(|gain| Pid {
+            kc: sign * gain,
+            ..best
+        });
+        if lower.is_some_and(|pid| brief.admits(&pid)) {
+            return lower;
         }
         search.add(worst);
         best = search.best(Some(best))?;

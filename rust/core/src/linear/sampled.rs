@@ -16,7 +16,7 @@ pub struct Sampling {
 /// x⁺ = x + change · x + input · u, and the measurement `lag` samples on is output · x + direct · u.
 ///
 /// Keeping the change of the state, not its successor, keeps slow poles accurate.
-pub(super) struct Held {
+pub(crate) struct Held {
     pub change: DMatrix<f64>,
     pub input: DVector<f64>,
     pub output: RowDVector<f64>,

@@ -29,6 +29,19 @@ impl Plant {
         valid.then_some(Self { num, den, delay })
     }
 
+    /// The sign that a controller's gain needs.
+    pub(crate) fn sign(&self) -> f64 {
+        (self.num[self.num.roots_at_zero()] * self.den.leading()).signum()
+    }
+
+    /// With so much more delay, or less, down to none.
+    pub(crate) fn delayed(&self, by: f64) -> Self {
+        Self {
+            delay: (self.delay + by).max(0.0),
+            ..self.clone()
+        }
+    }
+
     /// The plant as a controller sees it: continuous, or through a hold and a sampler.
     ///
     /// `None` if the numbers leave the range of `f64`.
