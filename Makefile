@@ -10,7 +10,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 export CARGO_MAKEFLAGS :=
 
 .PHONY: build demo test test-core test-lowest lint rust tools lock
-.PHONY: bench field field-cases field-logs calibration wheel check-packages arm-wheel arm-bundle check-arm
+.PHONY: bench field field-cases field-logs field-steps calibration wheel check-packages arm-wheel arm-bundle check-arm
 
 build: .venv/installed rust
 	$(BIN)/maturin develop --quiet --profile quick
@@ -90,6 +90,9 @@ field: build
 field-logs: build
 	@$(BIN)/python -m tests.field.logs $(OPTIONS)
 
+field-steps: build
+	@$(BIN)/python -m tests.field.steps $(OPTIONS)
+
 calibration: build
 	@$(BIN)/python -m tests.field.calibration $(OPTIONS)
 
@@ -97,7 +100,7 @@ calibration: build
 SEEDS ?= 500000 500030
 field-cases: build
 	@SEEDS="$(SEEDS)" $(BIN)/pytest --quiet -n 2 --tb=line tests/field/test_loads_and_misfits.py \
-		tests/field/test_controller_habits.py
+		tests/field/test_controller_habits.py tests/field/test_what_users_feel.py
 
 HOST_WHEEL := dist/margintune-*_$(shell uname -m).whl
 ARM_WHEEL := dist/margintune-*_aarch64.whl

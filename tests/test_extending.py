@@ -108,7 +108,7 @@ def test_a_new_limit(package):
     package.register(
         "target/__init__.py",
         ("import checks\n", "from margintune.target.delay import DELAY_MARGIN\n"),
-        ("(*ALWAYS_SET,", " DELAY_MARGIN"),
+        ("*OF_RESPONSE", ", DELAY_MARGIN"),
         ("    max_sensitivity: float = 1.6\n", "    min_delay_margin: float | None = None\n"),
     )
     tune = ["-m", "margintune", "tune", "--fopdt", "20", "60", "5", "--json"]

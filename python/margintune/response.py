@@ -43,6 +43,7 @@ class Setting(NamedTuple):
     derivative_on_error: bool
     setpoint_filter: float
     setpoint_ramp: float
+    dead_band: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +56,7 @@ class Conditions:
     noise: float | None = None  # the standard deviation of the measurement's
 
     def setting(self, plant: Plant, step: float | None) -> Setting:
-        """For a step that ends at the present setpoint. A small one meets no limit and no ramp."""
+        """For a step that ends at the present setpoint. A small one is taken as linear."""
         law, limits = self.law, (step and self.output_limits) or _UNLIMITED
         needed = (step or 0.0) * plant.den[-1] / plant.num[-1] if plant.num[-1] else 0.0
         before = min(max(self.output - needed, limits[0]), limits[1])
@@ -70,6 +71,7 @@ class Conditions:
             derivative_on_error=law.derivative_on == "error",
             setpoint_filter=law.setpoint_filter,
             setpoint_ramp=(step and law.setpoint_ramp) or math.inf,
+            dead_band=law.dead_band if step else 0.0,
         )
 
 

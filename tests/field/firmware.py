@@ -28,7 +28,7 @@ class Firmware:
 
     def habits(self):
         """What a user who knows it would declare in `form`."""
-        return {"integral": "output", "run_period": self.h}
+        return {"integral": "output", "run_period": self.h, "anti_windup": "clamp"}
 
     def retune(self, pid):
         self.pid = pid
@@ -63,7 +63,12 @@ class Esphome(Firmware):
         return [moving_average(self.count)]
 
     def habits(self):
-        return super().habits() | {"output_average": self.count, "dead_band": self.band}
+        return super().habits() | {
+            "output_average": self.count,
+            "dead_band": self.band,
+            "integral_limits": (-self.limits[1], self.limits[1]),
+            "filter_time": 0.0,
+        }
 
     def retune(self, pid):
         self.pid = replace(pid, tf=0.0)
@@ -151,6 +156,12 @@ class Klipper(SumsErrors):
 
     def filters(self):
         return [([0.0, 1.0], [1.0, 0.0])]
+
+    def habits(self):
+        return super().habits() | {
+            "anti_windup": "conditional",
+            "filter_time": max(1.0 - self.h, 0.0),
+        }
 
     def retune(self, pid):
         super().retune(replace(pid, tf=max(1.0 - self.h, 0.0) if pid.td else 0.0))

@@ -7,6 +7,7 @@ runs to 255.
 import math
 import random
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
@@ -170,6 +171,10 @@ class FieldRig(World):
             @property
             def law(self):
                 return ControllerLaw(**habits)
+
+            def as_written(self, pid):
+                fixed = habits.get("filter_time")
+                return pid if fixed is None or not pid.td else replace(pid, tf=fixed)
 
         self.settings = Declared(**msgspec.structs.asdict(self.settings))
         self.start()

@@ -13,5 +13,5 @@ def best_gains(
     sign: float,
     noise_gain: float | None,
     filter: tuple[float, float] | None,
-    felt: tuple[Sequence[tuple[Plant, Setting]], float | None, float | None],
+    felt: tuple[Sequence[tuple[Plant, Setting]], float | None, float | None, float],
 ) -> tuple[float, float | None, float, float] | None: ...

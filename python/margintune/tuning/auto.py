@@ -109,6 +109,7 @@ class _Problem:
     sampling: Sampling | None = None
     stepped: Sequence[Plant] = ()
     response_limits: tuple[float | None, float | None] = (None, None)  # overshoot, output noise
+    least_strength: float = 0.0  # of the integral gain, or of a PD's gain
 
     def limits(self, share: float) -> tuple[float, float, float]:
         """Gain margin, phase margin and Ms: the target's at share 1, mere stability towards 0."""
@@ -146,9 +147,8 @@ class _Problem:
             return free
 
         def useful(limits: tuple[float | None, float | None]) -> PID | None:
-            pid = replace(self, response_limits=limits).solve()
-            strength, most = (abs(each.ki or each.kc) for each in (pid or PID(0.0), free))
-            return pid if strength >= _LEAST_SHARE * most else None
+            least = _LEAST_SHARE * abs(free.ki or free.kc)
+            return replace(self, response_limits=limits, least_strength=least).solve()
 
         if pid := useful(wanted):
             return pid
@@ -190,6 +190,7 @@ class _Problem:
             [(each, conditions.setting(each, target.step)) for each in stepped],
             None if overshoot is None else max(overshoot, _LEAST_OVERSHOOT) / 100.0,
             noise / conditions.noise if noise and conditions.noise else None,
+            self.least_strength,
         )
         fixed = conditions.law.fixed_filter(self.sampling.period) if self.sampling else None
         try:

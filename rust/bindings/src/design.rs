@@ -11,8 +11,9 @@ use crate::response::Setting;
 type Group = (Vec<Plant>, (f64, f64, f64));
 /// kc, ti, td, tf
 type Gains = (f64, Option<f64>, f64, f64);
-/// Plants in their settings, with the greatest overshoot and noise gain to allow on them.
-type Felt = (Vec<(Plant, Setting)>, Option<f64>, Option<f64>);
+/// Plants in their settings, with the greatest overshoot and noise gain to allow on them, and
+/// the least integral gain that is worth a look.
+type Felt = (Vec<(Plant, Setting)>, Option<f64>, Option<f64>, f64);
 
 #[pyfunction]
 #[expect(clippy::too_many_arguments)]
@@ -47,7 +48,7 @@ fn best_gains(
                 });
             }
         }
-        let (plants, overshoot, output_noise) = felt;
+        let (plants, overshoot, output_noise, least_strength) = felt;
         let predictors = (plants.iter()).map(|(plant, setting)| setting.predictor(plant, sampling));
         let brief = Brief {
             noise_gain,
@@ -55,6 +56,7 @@ fn best_gains(
             predictors: predictors.collect::<PyResult<_>>()?,
             overshoot,
             output_noise,
+            least_strength,
             ..Brief::new(structure, sign)
         };
         let found = design::design(&cases, &brief);

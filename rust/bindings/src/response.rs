@@ -18,13 +18,14 @@ pub struct Setting {
     derivative_on_error: bool,
     setpoint_filter: f64,
     setpoint_ramp: f64,
+    dead_band: f64,
 }
 
 impl Setting {
     pub fn predictor(&self, plant: &Plant, sampling: Option<Sampling>) -> PyResult<Predictor> {
         let is_ordered = |(low, high): (f64, f64)| low <= high;
         let is_valid = is_ordered(self.output_limits) && is_ordered(self.integral_limits);
-        in_range((is_valid && self.setpoint_ramp > 0.0).then_some(()))?;
+        in_range((is_valid && self.setpoint_ramp > 0.0 && self.dead_band >= 0.0).then_some(()))?;
         let setting = response::Setting {
             step: self.step,
             output_limits: self.output_limits,
@@ -39,6 +40,7 @@ impl Setting {
             derivative_on_error: self.derivative_on_error,
             setpoint_filter: self.setpoint_filter,
             setpoint_ramp: self.setpoint_ramp,
+            dead_band: self.dead_band,
         };
         let sampling = sampling.map(Sampling::core);
         in_range(Predictor::new(&plant.core()?, sampling, setting))

@@ -18,6 +18,8 @@ const NOISE_SAMPLES: usize = 2000;
 /// Of the step, and of the load's peak.
 const SETTLED: f64 = 0.02;
 const RECOVERED: f64 = 0.1;
+/// The share of the P term that a dead band takes away.
+const DEADENED: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AntiWindup {
@@ -42,6 +44,8 @@ pub struct Setting {
     pub setpoint_filter: f64,
     /// In units a second.
     pub setpoint_ramp: f64,
+    /// Within this error, only a tenth of the P term acts, as by ESPHome's defaults.
+    pub dead_band: f64,
 }
 
 impl Default for Setting {
@@ -57,6 +61,7 @@ impl Default for Setting {
             derivative_on_error: false,
             setpoint_filter: 0.0,
             setpoint_ramp: f64::INFINITY,
+            dead_band: 0.0,
         }
     }
 }
@@ -280,6 +285,7 @@ struct Controller {
     derivative: f64,
     error: f64,
     differenced: f64,
+    setpoint: f64,
 }
 
 impl Controller {
@@ -295,6 +301,7 @@ impl Controller {
             derivative: 0.0,
             error: 0.0,
             differenced: 0.0,
+            setpoint: 0.0,
         }
     }
 
@@ -308,13 +315,17 @@ impl Controller {
         let mean_error = newest * error + (1.0 - newest) * self.error;
         (self.error, self.differenced) = (error, differenced);
 
-        let mut integral = self.integral + self.growth * mean_error;
+        // An integral that is clamped to the output's range must hold what a weight withholds.
+        self.integral -= kc * (1.0 - setting.setpoint_weight) * (setpoint - self.setpoint);
+        self.setpoint = setpoint;
+        let acts = f64::from(error.abs() >= setting.dead_band);
+        let mut integral = self.integral + acts * self.growth * mean_error;
         if setting.anti_windup != AntiWindup::None {
             integral = integral.clamp(setting.integral_limits.0, setting.integral_limits.1);
         }
-        let direct =
-            kc * (setting.setpoint_weight * setpoint - pv) + setting.feed_forward * setpoint;
-        let wanted = direct + integral + self.derivative;
+        let deadened = DEADENED * error.clamp(-setting.dead_band, setting.dead_band);
+        let direct = kc * (error - deadened) + setting.feed_forward * setpoint;
+        let wanted = direct + integral + acts * self.derivative;
         let output = wanted.clamp(setting.output_limits.0, setting.output_limits.1);
         let winds_up = (wanted - output) * (integral - self.integral) > 0.0;
         if !(winds_up && setting.anti_windup == AntiWindup::Conditional) {

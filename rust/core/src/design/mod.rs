@@ -55,6 +55,8 @@ pub struct Brief {
     pub overshoot: Option<f64>,
     /// For one unit of noise on the measurement.
     pub output_noise: Option<f64>,
+    /// Of the integral gain, or a PD's gain. Weaker designs are slow to simulate, and of no use.
+    pub least_strength: f64,
 }
 
 impl Brief {
@@ -67,6 +69,7 @@ impl Brief {
             predictors: Vec::new(),
             overshoot: None,
             output_noise: None,
+            least_strength: 0.0,
         }
     }
 

@@ -177,6 +177,7 @@ impl<'a> Search<'a> {
             td,
             tf,
         };
+        let floor = floor.max(self.brief.least_strength);
         // A filter that the controller fixes may be none, which leaves only that of its sampling.
         let lag = tf + self.brief.filter.map_or(0.0, |_| self.period);
         let ceiling = (1.0 - 1e-12) * self.noise_gain / if td > 0.0 { 1.0 + td / lag } else { 1.0 };
