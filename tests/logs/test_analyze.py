@@ -56,7 +56,7 @@ def assert_margins_of(pid, margins):
 
 def test_margins_are_true_and_the_proposal_meets_the_target(analyze, log):
     result = analyze(log, *DECLARED, "--gain-margin", 4, "--phase-margin", 60)
-    assert list(result) == ["model", "margins", "proposal", "warnings"]
+    assert list(result) == ["model", "margins", "proposal", "designs", "warnings"]
     assert result["margins"]["source"] == "log"
     assert_margins_of(GAINS, result["margins"])
     proposed = true_margins(PLANT, PID(**result["proposal"]["pid"]), 1.0)

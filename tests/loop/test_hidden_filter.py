@@ -40,7 +40,7 @@ def test_a_rollback_puts_the_operators_filter_back(pid):
 
 def test_a_restart_puts_the_operators_filter_back():
     world = secretive(FILTERED)
-    world.send("retune")
+    world.send("retune", target={"controller": "pi"})
     world.reach("verifying").kill()
     assert world.pid.td == 0.0
     world.start()

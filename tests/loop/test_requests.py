@@ -154,7 +154,7 @@ def test_bounds_hold_the_gains_and_the_size_of_one_change():
     world = sluggish(bounds=Bounds(kc=(0.0, 0.18), max_change=1.5))
     assert world.ask("retune").status == "done"
     assert (world.pid.kc, world.pid.ti) == pytest.approx((0.15, 80.0 / 1.5))
-    assert "bounds" in world.retained["gains"].proposal.warnings[-1]
+    assert any("bounds" in each for each in world.retained["gains"].proposal.warnings)
     assert world.ask("apply").status == "done"
     assert (world.pid.kc, world.pid.ti) == pytest.approx((0.18, 80.0 / 1.5**2))
 
