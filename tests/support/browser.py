@@ -58,6 +58,11 @@ def card(page, title):
     return page.get_by_role("region", name=title, exact=True)
 
 
+def row_of(place, name):
+    """The texts of a table's row, after its name."""
+    return place.get_by_role("row", name=name).first.get_by_role("cell").all_inner_texts()[1:]
+
+
 def pixels_of(canvas, colour):
     """How many of a canvas's pixels have the colour of this CSS variable."""
     return canvas.evaluate(

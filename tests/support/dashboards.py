@@ -1,11 +1,15 @@
 """A service's view with set contents, and a model with its record, for the dashboards' tests."""
 
+import time
 from dataclasses import asdict
+from functools import cache
 
 import msgspec
 import numpy as np
 
+from margintune.analysis import measure
 from margintune.loop.actions import Run
+from margintune.loop.memory import Memory, Region
 from margintune.loop.settings import LoopSettings
 from margintune.messages import (
     Fopdt,
@@ -87,6 +91,16 @@ def a_finished_run(**fields):
     return Run(**usual | fields)
 
 
+@cache
+def a_measurement():
+    return measure(a_record(), ACTIVE, output_limits=(0.0, 100.0))
+
+
+def a_memory(setpoint=29.0, age=0.0):
+    measured = {"time": time.time() - age, "source": "relay", "measurement": a_measurement()}
+    return Memory(regions=(Region(setpoint=setpoint, side=0, **measured),))
+
+
 class SetView:
     """The loop `oven` is measured and may be tuned; `tank` is observed and has sent nothing."""
 
@@ -101,6 +115,7 @@ class SetView:
         rows = np.column_stack([record.time, record.setpoint, record.pv, record.output]).tolist()
         self.points = [TracePoint(*row, "idle") for row in rows]
         self.events, self.submitted, self._messages = [], [], {}
+        self.remembered = a_memory()
         self.set(StateMessage(state="idle"), HealthMessage(error_rms=0.2))
         self.set(some_margins(), a_model(), GainsMessage(active=ACTIVE, proposal=a_proposal()))
 
@@ -115,6 +130,9 @@ class SetView:
 
     def trace(self, loop, limit=6000):
         return self.points[-limit:] if loop == "oven" else []
+
+    def memory(self, loop):
+        return self.remembered if loop == "oven" else Memory()
 
     def history(self, loop, limit):
         summary = msgspec.to_builtins(msgspec.structs.replace(self.stored, record=None))

@@ -13,7 +13,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.broker import PATIENCE, Broker, Recorder, wait_until
-from tests.support.browser import card, chromium, pixels_of, watched_page
+from tests.support.browser import card, chromium, pixels_of, row_of, watched_page
 from tests.support.home_assistant import states_of
 from tests.support.node_red import running_flow
 from tests.support.prometheus import checked_metrics
@@ -69,6 +69,7 @@ def test_a_retune_from_the_page_needs_the_token_and_shows_on_every_dashboard(lab
         response = final_response(lab.client, lab.client.wait(f"{LOOP}/response").json["id"])
         assert response["status"] == "done", response
         check_the_page(page, lab.client)
+        check_a_choice(page, lab.client)
     check_the_authority(lab)
     check_the_metrics(lab)
     check_home_assistant(lab.client)
@@ -102,6 +103,25 @@ def check_the_page(page, client):
     assert pixels_of(fit, "proposed") > 100
 
 
+def check_a_choice(page, client):
+    choice, mark = card(page, "Choose by eye"), client.mark()
+    choice.get_by_label("Setpoint step").fill("5")
+    choice.get_by_role("slider", name="Gain margin").fill("5")
+    choice.get_by_role("slider", name="Overshoot").fill("3")
+    expect(choice.locator("[aria-busy=false]")).to_be_attached()
+    kc, ti = (row_of(choice, name)[1] for name in ("Kc", "Ti"))
+    assert kc != row_of(choice, "Kc")[0]
+    with page.expect_response("**/preview?*") as previewed:
+        choice.get_by_role("button", name="Apply choice").click()
+    page.get_by_role("dialog").get_by_role("button", name="Apply").click()
+    response = final_response(client, client.wait(f"{LOOP}/response", after=mark).json["id"])
+    assert response["status"] == "done", response
+    expect(choice).to_contain_text("Done. Verified")
+    written = client.on("rig/peltier/set/gains")[-1].json
+    assert written.items() >= previewed.value.json()["proposal"]["pid"].items()
+    assert (kc, ti) == (f"{written['kc']:.4g}", f"{written['ti']:.4g} s")
+
+
 def check_the_authority(lab):
     reply = lab.http.post(
         "api/loops/peltier2/request",
@@ -117,7 +137,7 @@ def check_the_metrics(lab):
     metrics = checked_metrics(lab.http.get("metrics").text)
     margins = lab.client.on(f"{LOOP}/margins")[-1].json
     assert metrics['phase_margin_degrees{gateway="lab",loop="peltier"}'] == margins["phase_margin"]
-    assert metrics['responses_total{gateway="lab",loop="peltier",status="done"}'] == 1
+    assert metrics['responses_total{gateway="lab",loop="peltier",status="done"}'] == 2
     assert metrics['samples_total{gateway="lab",loop="peltier2"}'] > 100
 
 

@@ -27,7 +27,7 @@ from margintune.service.view import TracePoint
 from margintune.web import report
 from margintune.web.server import serve
 from tests.support.broker import wait_until
-from tests.support.browser import PHONE, card, chromium, overflows, pixels_of, watched_page
+from tests.support.browser import PHONE, card, chromium, overflows, pixels_of, row_of, watched_page
 from tests.support.dashboards import (
     ACTIVE,
     MARKUP,
@@ -85,6 +85,69 @@ def test_the_keyboard_alone_finds_a_loop_and_commands_it(browser, site, view):
         with page.expect_response("**/request"):
             page.keyboard.press("Enter")
     assert [request["action"] for _, request in view.submitted] == ["apply", "abort"]
+
+
+def settled(place):
+    expect(place.locator("[aria-busy=false]")).to_be_attached()
+    return place
+
+
+def test_the_sliders_redraw_by_keyboard_and_apply_sends_what_they_show(browser, site, view):
+    with watched_page(browser, site.login_url + "&loop=oven", **PHONE) as page:
+        choice = settled(card(page, "Choose by eye"))
+        setpoint_step = choice.locator("canvas").first
+        assert min(pixels_of(setpoint_step, "active"), pixels_of(setpoint_step, "proposed")) > 100
+        overshoot = choice.get_by_role("slider", name="Overshoot")
+        expect(overshoot).to_have_attribute("aria-valuetext", "no limit")
+        choice.get_by_label("Setpoint step").fill("4")
+        choice.get_by_role("slider", name="Gain margin").press("Home")
+        choice.get_by_role("slider", name="Peak sensitivity").press("End")
+        peak = "(plot) => Math.max(...plot.data[2])"
+        free = float(row_of(settled(choice), "Overshoot")[1].rstrip(" %"))
+        assert on_chart(setpoint_step, peak) == pytest.approx(4 + 0.04 * free, abs=0.01)
+        assert free > 5
+
+        for key in ("Home", "ArrowRight", "ArrowRight"):
+            overshoot.press(key)
+        settled(choice)
+        assert on_chart(setpoint_step, peak) <= 4 * 1.021
+        expect(choice).to_contain_text("worse than the gains in force: load peak")
+        assert not overflows(page)
+        choice.get_by_role("button", name="Apply choice").press("Enter")
+        expect(page.get_by_role("dialog")).to_contain_text(f"Kc {row_of(choice, 'Kc')[1]},")
+        page.keyboard.press("Enter")
+        expect(choice).to_contain_text("Applying")
+        ((_, request),) = view.submitted
+        view.events = [Response(id=request["id"], status="done", message="Verified")]
+        expect(choice).to_contain_text("Done. Verified")
+    chosen = {"gain_margin": 1.5, "max_sensitivity": 2.5, "max_overshoot": 2, "step": 4}
+    assert (request["action"], request["method"]) == ("apply", "auto")
+    assert request["target"].items() >= chosen.items()
+
+
+def test_passed_positions_are_dropped_and_a_bad_choice_cannot_be_applied(browser, site, view):
+    with watched_page(browser, site.login_url + "&loop=oven") as page:
+        choice, asked = settled(card(page, "Choose by eye")), []
+        page.on("request", lambda request: "preview" in request.url and asked.append(request.url))
+        choice.get_by_role("slider", name="Phase margin").evaluate(
+            """(input) => {
+                for (let degrees = 40; degrees <= 60; degrees++) {
+                    input.value = degrees;
+                    input.dispatchEvent(new Event("input"));
+                }
+            }"""
+        )
+        settled(choice)
+        assert [url.partition("?")[2] for url in asked] == ["phase_margin=40", "phase_margin=60"]
+
+        choice.get_by_label("Setpoint step").fill("5&gain_margin=2")
+        expect(choice).to_contain_text("step must be a number")
+        choice.get_by_role("button", name="Apply choice").click(force=True)
+        expect(choice).to_contain_text("no gains to apply")
+        choice.get_by_role("button", name="Reset").click()
+        expect(choice.locator("canvas")).to_have_count(2)
+        expect(choice).to_contain_text("≥ 50°")
+    assert view.submitted == []
 
 
 def test_a_phone_needs_no_sideways_scrolling_and_plots_follow_the_theme(browser, site, view):
@@ -213,6 +276,12 @@ def test_the_report_draws_the_fit_and_the_plots_from_one_file(opened):
         assert min(pixels_of(fit, "active"), pixels_of(fit, "proposed")) > 100
         assert page.locator("main").text_content().count(MARKUP) == 5
         assert page.title().startswith(MARKUP)
+        old, new = (float(text.rstrip(" %")) for text in row_of(card(page, "Gains"), "Overshoot"))
+        assert old > 30 > new
+        designs = card(page, "Three designs")
+        assert len(set(row_of(designs, "Kc"))) == 4
+        for colour in ("active", "proposed", "output", "load"):
+            assert pixels_of(designs.locator("canvas").first, colour) > 50
         assert not overflows(page)
     with opened(html, java_script_enabled=False) as page:
         expect(page.locator("main")).to_contain_text("Kc 2.6, Ti 28 s")

@@ -4,11 +4,13 @@ import msgspec
 import numpy as np
 import pytest
 
+from margintune.analysis import model_message, response_of
+from margintune.law import ControllerLaw
 from margintune.messages import FrequencyPoint
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.web.curves import predict_curves
-from tests.support.dashboards import ACTIVE, PLANT, a_model, a_proposal
+from tests.support.dashboards import ACTIVE, PLANT, a_measurement, a_model, a_proposal
 from tests.support.scipy_loop import INTEGRATION, SampledPID, SampledPlant, true_margins
 
 LOOPS = {
@@ -36,17 +38,37 @@ def test_the_margins_can_be_read_off_the_bode_plot(plant, pid, h, integration):
     )
 
 
+@pytest.mark.parametrize("on", ["error", "measurement"])
 @pytest.mark.parametrize(("plant", "pid", "h"), LOOPS.values(), ids=LOOPS)
-def test_the_predicted_responses_are_those_of_the_sampled_loop(plant, pid, h):
-    curves = predict_curves(a_model(plant, h), pid, None)
+def test_the_predicted_responses_are_those_of_the_sampled_loop(plant, pid, h, on):
+    curves = predict_curves(a_model(plant, h, law=ControllerLaw(derivative_on=on)), pid, None)
     time, (loop,) = np.arange(0.0, curves.time[-1] + h, h), curves.loops
     for setpoint, load, predicted in [(1, 0, loop.setpoint_step), (0, 1, loop.load_step)]:
-        process, controller = SampledPlant(plant, h), SampledPID(pid, h, derivative_on="error")
+        process, controller = SampledPlant(plant, h), SampledPID(pid, h, derivative_on=on)
         controller.step(0.0, 0.0)
         pv = [0.0] + [process.step(controller.step(setpoint, process.pv) + load) for _ in time[1:]]
         scale = np.abs(pv).max()
         assert predicted == pytest.approx(np.interp(curves.time, time, pv), abs=0.01 * scale)
         assert predicted[-1] == pytest.approx(setpoint, abs=0.03 * scale)
+
+
+@pytest.mark.parametrize("step", [None, 3.0, -25.0])
+def test_the_curves_show_the_figures_of_the_step_with_the_rigs_law_and_limits(step):
+    law = ControllerLaw(setpoint_weight=0.9, pv_filter=1.0, anti_windup="none")
+    measured = msgspec.structs.replace(a_measurement(), law=law, output_limits=(10.0, 65.0))
+    figures = response_of(measured, ACTIVE, step)
+    curves = predict_curves(model_message(measured), ACTIVE, None, step)
+    (loop,) = curves.loops
+    assert (curves.step, figures.saturates) == (step, step == -25.0)
+    assert 100 * (loop.setpoint_step.max() - 1) == pytest.approx(figures.overshoot, abs=0.2)
+    assert loop.load_step.max() == pytest.approx(figures.load_peak, rel=0.005)
+    unsettled = curves.time[np.abs(loop.setpoint_step - 1) > 0.02]
+    assert unsettled[-1] == pytest.approx(figures.settling_time, abs=2)
+
+
+def test_a_proposal_is_drawn_on_the_step_of_its_figures():
+    proposal = a_proposal(response=response_of(a_measurement(), ACTIVE, 7.0))
+    assert predict_curves(a_model(), ACTIVE, proposal, 20.0).step == 7.0
 
 
 def test_a_measured_point_keeps_its_distance_from_the_model():

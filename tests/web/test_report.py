@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from margintune.errors import InvalidInput
+from margintune.pid import PID
 from margintune.record import Record
+from margintune.target import Target
 from margintune.web import report
-from tests.support.dashboards import a_finished_run, a_record
+from tests.support.dashboards import a_finished_run, a_model, a_proposal, a_record
 
 
 def data_in(html):
@@ -21,6 +23,26 @@ def test_the_fit_lies_within_the_noise_of_the_data():
     assert signals["pv"] == pytest.approx(run.record.pv, abs=1e-5)
     error = np.array(signals["fit"][20:]) - run.record.pv[20:]
     assert np.sqrt(np.mean(error**2)) == pytest.approx(0.01, rel=0.15)
+
+
+def test_a_stored_run_gets_three_designs_within_its_models_limits():
+    run = a_finished_run(model=a_model(output_limits=(0.0, 100.0)), target=Target(step=-45.0))
+    data = data_in(report.render_run("oven", run))
+    fast, balanced, calm = (design["proposal"] for design in data["designs"])
+    assert fast["response"]["saturates"]
+    assert fast["response"]["load_peak"] < calm["response"]["load_peak"]
+    assert balanced["response"]["overshoot"] <= 10
+    assert calm["response"]["overshoot"] <= 1
+    roles = [loop["role"] for loop in data["design_steps"]["loops"]]
+    assert roles == ["active", "fast", "balanced", "no overshoot"]
+
+
+def test_a_run_that_cannot_be_fitted_again_has_no_designs_but_says_what_gets_worse():
+    run = a_finished_run(record=a_record(10), proposal=a_proposal(pid=PID(1.0, 40.0)))
+    html = report.render_run("oven", run)
+    assert data_in(html)["designs"] == []
+    assert re.search(r"<li>worse than the gains in force: [^<]*load peak from", html)
+    assert re.search(r"Overshoot</dt><dd>[\d.]+ % in force, 0 % proposed", html)
 
 
 def test_a_long_record_is_thinned_but_keeps_a_single_spike():

@@ -116,6 +116,7 @@ def _write_report(destination: Path, path: Path, log: Log, analysis: Analysis, a
         model=analysis.model,
         margins=analysis.margins,
         proposal=analysis.proposal,
+        designs=analysis.designs,
         target=aim,
         warnings=[*refusal, *analysis.notes],
         facts=describe_log(log),

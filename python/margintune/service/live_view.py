@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from margintune.config import Config
 from margintune.loop.actions import Run
+from margintune.loop.memory import Memory
 from margintune.loop.settings import LoopSettings
 from margintune.messages import Disturbance, EventMessage, Message, Response, ResponseStatus
 from margintune.mqtt.reactor import Reactor
@@ -54,6 +55,9 @@ class LiveView:
     def disturbances(self, loop: str) -> Sequence[Disturbance]:
         trace = self._gateway.runners[loop].trace
         return () if trace is None else trace.disturbances
+
+    def memory(self, loop: str) -> Memory:
+        return self._gateway.runners[loop].memory
 
     def history(self, loop: str, limit: int) -> Sequence[Mapping[str, Any]]:
         return self._history.runs(loop, limit)

@@ -35,6 +35,7 @@ from margintune.loop.events import (
     WillLost,
 )
 from margintune.loop.machine import Interlock, Loop
+from margintune.loop.memory import Memory
 from margintune.messages import Message, Request, Response, StateMessage
 from margintune.mqtt.codec import Command
 from margintune.mqtt.link import Link
@@ -87,6 +88,11 @@ class Runner:
         self._machine: Loop | None = Loop(name, config, world.interlock, past.memory)
         self._restart_at, self._pause = 0.0, 0.0
         self._stopping = self._codec_has_failed = False
+
+    @property
+    def memory(self) -> Memory:
+        """The journal's latest state, which is immutable."""
+        return self._memory or Memory()
 
     @property
     def working(self) -> bool:

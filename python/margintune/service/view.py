@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from margintune.loop.actions import Run
+from margintune.loop.memory import Memory
 from margintune.loop.settings import LoopSettings
 from margintune.messages import Disturbance, EventMessage, Message, Response
 
@@ -44,6 +45,9 @@ class ServiceView(Protocol):
 
     def disturbances(self, loop: str) -> Sequence[Disturbance]:
         """Those of the latest model that are on the same clock as the trace."""
+
+    def memory(self, loop: str) -> Memory:
+        """What the loop has stored, with its models."""
 
     def history(self, loop: str, limit: int) -> Sequence[Mapping[str, Any]]:
         """Stored runs, newest first, as `margintune history --json` lists them."""

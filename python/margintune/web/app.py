@@ -1,8 +1,9 @@
 """The page's addresses. Plain functions run on a pool of threads, and may block."""
 
+import asyncio
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from starlette.applications import Starlette
@@ -14,13 +15,14 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
-from margintune.errors import MargintuneError
+from margintune.errors import InvalidInput, MargintuneError, Refused
 from margintune.messages import LARGEST_REQUEST
 from margintune.reasons import Reason
 from margintune.service.view import ServiceView
 from margintune.web import metrics, report, snapshots
 from margintune.web.encoding import to_json
 from margintune.web.guard import Guard, refuse
+from margintune.web.preview import preview
 
 _STATUS_OF_REFUSAL: dict[str, int] = {
     Reason.INVALID_REQUEST: 400,
@@ -39,19 +41,37 @@ def build_app(view: ServiceView, token: str, host_names: Iterable[str]) -> ASGIA
         "/api/loops/{loop}": _detail,
         "/api/loops/{loop}/curves": _curves,
         "/api/loops/{loop}/history": _history,
-        "/api/loops/{loop}/runs/{id}/report": _report,
         "/metrics": _metrics,
     }
+    designs = {
+        "/api/loops/{loop}/preview": _preview,
+        "/api/loops/{loop}/runs/{id}/report": _report,
+    }
+    in_turn = partial(_in_turn, asyncio.Lock(), view)
     app = Starlette(
         routes=[
             Route("/", lambda _: FileResponse(report.STATIC / "index.html")),
             *(Route(path, partial(read, view)) for path, read in readings.items()),
+            *(Route(path, partial(in_turn, read)) for path, read in designs.items()),
             Route("/api/loops/{loop}/request", partial(_submit, view, token), methods=["POST"]),
             Mount("/static", StaticFiles(directory=report.STATIC)),
         ],
         exception_handlers={404: _not_found, MargintuneError: _failed},
     )
     return Guard(app, host_names)
+
+
+async def _in_turn(
+    turn: asyncio.Lock,
+    view: ServiceView,
+    read: Callable[[ServiceView, Request], Response],
+    request: Request,
+) -> Response:
+    """One design at a time. Those that wait hold no thread, so an abort still finds one."""
+    async with turn:
+        if await request.is_disconnected():
+            return refuse(400, Reason.INVALID_REQUEST, "The request was cut short")
+        return await run_in_threadpool(read, view, request)
 
 
 def _overview(view: ServiceView, request: Request) -> Response:
@@ -68,6 +88,15 @@ def _detail(view: ServiceView, request: Request) -> Response:
 
 def _curves(view: ServiceView, request: Request) -> Response:
     return _json(snapshots.curves(view, _loop(view, request)))
+
+
+def _preview(view: ServiceView, request: Request) -> Response:
+    try:
+        return _json(preview(view, _loop(view, request), request.query_params))
+    except InvalidInput as error:
+        return refuse(400, Reason.INVALID_REQUEST, str(error))
+    except Refused as error:
+        return refuse(_CONFLICT, error.reason, str(error))
 
 
 def _history(view: ServiceView, request: Request) -> Response:

@@ -1,27 +1,19 @@
 """What a model predicts under the active and the proposed gains, as curves to plot."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from margintune.errors import Refused
-from margintune.law import Factor
 from margintune.messages import ModelMessage, Proposal
 from margintune.pid import PID
 from margintune.plant import Plant
 from margintune.record import Signal
-from margintune.simulation import StepResponse, simulate
-from margintune.stability import Margins, Sampling, loop_response, sampled_margins
+from margintune.stability import Margins, loop_response, sampled_margins
+from margintune.web.steps import ModelledLoop, step_curves
 
-Role = Literal["active", "proposed", "plant"]
-
-_FREQUENCIES, _TIMES = 500, 600
+_FREQUENCIES = 500
 _BELOW, _ABOVE = 15.0, 4.0  # how far the plots reach past the crossovers
-_SETTLED = 0.02  # of a response's largest distance from its final value
-_RUNAWAY = 3.0  # an unstable loop's curves end where its setpoint step is this far out
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,12 +29,12 @@ class Point:
 class Curve:
     """The open loop under one set of gains, or the plant alone where no gains are known."""
 
-    role: Role
+    role: str  # "active", "proposed" or "plant"
     gain: Signal  # dB
     phase: Signal  # degrees, unwrapped
     measured: list[Point]
     stable: bool | None = None
-    setpoint_step: Signal | None = None
+    setpoint_step: Signal | None = None  # as a share of the step
     load_step: Signal | None = None
 
 
@@ -53,38 +45,32 @@ class Curves:
     frequency: Signal
     time: Signal | None
     loops: list[Curve]
+    step: float | None = None  # of the setpoint; None for a small one
 
 
-def predict_curves(model: ModelMessage, active: PID | None, proposal: Proposal | None) -> Curves:
-    bare = Plant(model.num, model.den, model.delay)
-    plant = (model.law.filters(model.sample_time) * Factor(delay=model.lag)).times(bare)
-    sampling = Sampling(model.law.period(model.sample_time), model.integration)
-    proposed = proposal.pid if proposal else None
-    offered: dict[Role, PID | None] = {"active": active, "proposed": proposed}
-    pids = {
-        role: model.law.acting(pid, model.sample_time)
-        for role, pid in offered.items()
-        if pid is not None and pid.kc != 0.0
-    }
-    margins = {role: sampled_margins(plant, pid, sampling) for role, pid in pids.items()}
-    frequency = _frequencies(model, list(margins.values()))
-    if not pids:
+def predict_curves(
+    model: ModelMessage, active: PID | None, proposal: Proposal | None, step: float | None = None
+) -> Curves:
+    """A proposal that was judged on another step is drawn on that one, like its figures."""
+    if proposal and proposal.response:
+        step = proposal.response.step
+    bare, loop = Plant(model.num, model.den, model.delay), ModelledLoop(model)
+    offered = {"active": active, "proposed": proposal.pid if proposal else None}
+    steps = step_curves(model, offered, step)
+    if steps is None:
+        frequency = _frequencies(model, [])
         curve = _frequency_curve("plant", bare.response(frequency), frequency, bare, model)
         return Curves(frequency, None, [curve])
 
-    lengths = [_telling_duration(plant, pids[role], sampling, margins[role]) for role in pids]
-    # A sluggish or ringing loop must not squeeze the other into a corner.
-    duration = min(max(lengths), 4.0 * min(lengths))
-    time = np.linspace(0.0, duration, _TIMES)
+    plant, sampling = loop.plant, loop.sampling
+    pids = {role: loop.acting(pid) for role, pid in offered.items() if pid and pid.kc}
+    frequency = _frequencies(model, [sampled_margins(plant, p, sampling) for p in pids.values()])
     loops = []
-    for role, pid in pids.items():
-        response = loop_response(plant, pid, sampling, frequency)
-        curve = _frequency_curve(role, response, frequency, bare, model)
-        setpoint, load = _steps(plant, pid, sampling, time, margins[role].stable)
-        loops.append(
-            replace(curve, stable=margins[role].stable, setpoint_step=setpoint, load_step=load)
-        )
-    return Curves(frequency, time, loops)
+    for each in steps.loops:
+        response = loop_response(plant, pids[each.role], sampling, frequency)
+        curve = _frequency_curve(each.role, response, frequency, bare, model)
+        loops.append(replace(curve, **asdict(each)))
+    return Curves(frequency, steps.time, loops, step)
 
 
 def _frequencies(model: ModelMessage, loops: list[Margins]) -> Signal:
@@ -101,7 +87,7 @@ def _frequencies(model: ModelMessage, loops: list[Margins]) -> Signal:
 
 
 def _frequency_curve(
-    role: Role,
+    role: str,
     response: NDArray[np.complex128],
     frequency: Signal,
     plant: Plant,
@@ -123,28 +109,3 @@ def _frequency_curve(
             point_gain = gain[index] + 20.0 * np.log10(abs(ratio))
             measured.append(Point(index, point_gain, phase[index] + np.degrees(np.angle(ratio))))
     return Curve(role, gain, phase, measured)
-
-
-def _telling_duration(plant: Plant, pid: PID, sampling: Sampling, margins: Margins) -> float:
-    """Until the loop has nearly settled, or for a few swings if it never does."""
-    shortest = 20.0 * sampling.period + 2.0 * plant.delay
-    with suppress(Refused):
-        steps = simulate(plant, pid, sampling=sampling)
-        return max(1.2 * _settling_time(steps.setpoint), 1.2 * _settling_time(steps.load), shortest)
-    return max(30.0 / margins.gain_crossover if margins.gain_crossover else 0.0, shortest)
-
-
-def _settling_time(step: StepResponse) -> float:
-    distance = np.abs(step.pv - step.pv[-1])
-    return float(step.time[distance >= _SETTLED * distance.max()][-1])
-
-
-def _steps(
-    plant: Plant, pid: PID, sampling: Sampling, time: Signal, stable: bool
-) -> tuple[Signal, Signal]:
-    steps = simulate(plant, pid, duration=time[-1], sampling=sampling)
-    setpoint, load = (np.interp(time, step.time, step.pv) for step in (steps.setpoint, steps.load))
-    if not stable:
-        lost = np.logical_or.accumulate(~(np.abs(setpoint - 1.0) < _RUNAWAY))
-        setpoint[lost] = load[lost] = np.nan
-    return setpoint, load

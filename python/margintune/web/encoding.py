@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from margintune.messages import MarginsMessage
+from margintune.response import StepFigures
 from margintune.target import Target
 
 
@@ -17,10 +18,14 @@ def _from_numpy(value: object) -> object:
 to_json = msgspec.json.Encoder(enc_hook=_from_numpy).encode
 
 
-def judged(target: Target, margins: MarginsMessage | None) -> dict[str, object]:
-    """The target as the page and the report show it, and whether the margins meet it."""
-    limits = [
-        {
+def judged(
+    target: Target, margins: MarginsMessage | None, response: StepFigures | None
+) -> dict[str, object]:
+    """The target as the page and the report show it, and whether the gains in force meet it."""
+    limits: list[dict[str, object]] = []
+    response_limits: list[dict[str, object]] = []
+    for objective, limit in target.limits.items():
+        shown = {
             "field": objective.figure,
             "name": objective.name,
             "unit": objective.unit,
@@ -28,8 +33,13 @@ def judged(target: Target, margins: MarginsMessage | None) -> dict[str, object]:
             "origin": objective.above,
             "limit": limit,
         }
-        for objective, limit in target.limits.items()
-        if not objective.of_response
-    ]
-    meets_target = margins is not None and target.met_by(margins)
-    return {"target": target, "limits": limits, "meets_target": meets_target}
+        if objective.of_response:
+            response_limits.append(shown | {"value": getattr(response, objective.figure, None)})
+        else:
+            limits.append(shown)
+    return {
+        "target": target,
+        "limits": limits,
+        "response_limits": response_limits,
+        "meets_target": margins is not None and target.met_by(margins, response),
+    }

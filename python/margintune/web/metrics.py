@@ -15,8 +15,7 @@ from margintune.messages import (
 )
 from margintune.pid import PID
 from margintune.service.view import ServiceView
-from margintune.target import Target
-from margintune.web.snapshots import latest
+from margintune.web.snapshots import active_response, latest
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -30,7 +29,7 @@ HELP = {
     "measurement": "The latest measurement.",
     "output": "The latest output of the controller.",
     "stable": "1 if the measured loop is stable.",
-    "meets_target": "1 if the measured margins meet the target.",
+    "meets_target": "1 if the measured margins and the predicted response meet the target.",
     "gain_margin_ratio": "The measured gain margin.",
     "gain_margin_bound_ratio": "The ends of the gain margin's 95 % interval.",
     "phase_margin_degrees": "The measured phase margin.",
@@ -97,20 +96,20 @@ def _loop(view: ServiceView, loop: str) -> Iterator[Reading]:
                     ("output", point.out),
                 ]
     if margins := latest(view, loop, MarginsMessage):
-        yield from _margins(margins, target)
+        yield from _margins(margins)
+        yield "meets_target", target.met_by(margins, active_response(view, loop))
     if (gains := latest(view, loop, GainsMessage)) and gains.active:
         yield from _gains(gains.active)
     if health := latest(view, loop, HealthMessage):
         yield from _health(health)
 
 
-def _margins(margins: MarginsMessage, target: Target) -> Iterator[Reading]:
+def _margins(margins: MarginsMessage) -> Iterator[Reading]:
     def margin(value: float | None) -> float | None:
         """A stable loop's missing margin is infinite; an unstable loop's is undefined."""
         return math.inf if value is None and margins.stable else value
 
     yield "stable", margins.stable
-    yield "meets_target", target.met_by(margins)
     yield "gain_margin_ratio", margin(margins.gain_margin)
     yield "phase_margin_degrees", margin(margins.phase_margin)
     yield "delay_margin_seconds", margin(margins.delay_margin)

@@ -17,10 +17,12 @@ from margintune.messages import (
     ModelMessage,
     RequestAction,
 )
+from margintune.response import StepFigures
 from margintune.service.view import ServiceView, TracePoint
 from margintune.web.bad_readings import bad_readings
 from margintune.web.curves import Curves, predict_curves
 from margintune.web.encoding import judged
+from margintune.web.steps import figures_of
 
 M = TypeVar("M", bound=Message)
 Json = dict[str, object]
@@ -34,6 +36,16 @@ _HISTORY_ROWS = 50
 def latest(view: ServiceView, loop: str, kind: type[M]) -> M | None:
     message = view.retained(loop).get(kind.topic)
     return message if isinstance(message, kind) else None
+
+
+def active_response(view: ServiceView, loop: str) -> StepFigures | None:
+    """On the configured step. Beside a proposal, the published one is on the proposal's."""
+    gains, step = latest(view, loop, GainsMessage), view.settings[loop].target.step
+    if gains is None or gains.active_response is None:
+        return None
+    if gains.active_response.step == step:
+        return gains.active_response
+    return figures_of(latest(view, loop, ModelMessage), gains.active, step)
 
 
 def overview(view: ServiceView) -> Json:
@@ -72,7 +84,8 @@ def detail(view: ServiceView, loop: str, after: float | None) -> Json:
 def curves(view: ServiceView, loop: str) -> Curves | None:
     model = latest(view, loop, ModelMessage)
     gains = latest(view, loop, GainsMessage) or GainsMessage(active=None, proposal=None)
-    return None if model is None else predict_curves(model, gains.active, gains.proposal)
+    step = view.settings[loop].target.step
+    return None if model is None else predict_curves(model, gains.active, gains.proposal, step)
 
 
 def history(view: ServiceView, loop: str) -> Json:
@@ -88,11 +101,10 @@ def _gateway(view: ServiceView) -> Json:
 
 def _summary(view: ServiceView, loop: str) -> Json:
     settings, retained = view.settings[loop], view.retained(loop)
-    margins = retained.get("margins")
     return {
         "name": loop,
         "authority": settings.authority,
-        **judged(settings.target, margins if isinstance(margins, MarginsMessage) else None),
+        **judged(settings.target, latest(view, loop, MarginsMessage), active_response(view, loop)),
         **{topic: retained.get(topic) for topic in ("state", "margins", "gains", "health")},
     }
 

@@ -1,7 +1,7 @@
 """One model for each operating point, and the `margins` and `model` topics."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import msgspec
@@ -10,16 +10,47 @@ from margintune.analysis import Assessment, Measurement, margins_message
 from margintune.errors import MargintuneError
 from margintune.law import AntiWindup
 from margintune.loop.bench import Bench
-from margintune.loop.memory import Region
+from margintune.loop.memory import Memory, Region
 from margintune.loop.monitor.health import HealthMonitor
 from margintune.loop.rig.gains_channel import same_gains
 from margintune.loop.rig.journal import Journal
+from margintune.loop.settings import LoopSettings
 from margintune.messages import MarginsMessage
 
 _MOST_REGIONS = 8  # keeps the journal small
 _KEPT_PLANTS = 48  # of a model's plausible plants; all of them would wear an SD card
 _SAME_PERIOD = 0.15  # relative; the health monitor measures a period to about this
-_SIDE_SAMPLES = 16  # the output is averaged over these, so that noise does not pick the side
+SIDE_SAMPLES = 16  # the output is averaged over these, so that noise does not pick the side
+
+
+@dataclass(frozen=True, slots=True)
+class Standpoint:
+    """The stored models as seen from one setpoint at one Unix time. Any thread may read it."""
+
+    memory: Memory
+    settings: LoopSettings
+    setpoint: float
+    time: float
+
+    def here(self, side: int) -> Region | None:
+        return next((region for region in self._current() if self.covers(region, side)), None)
+
+    def models(self, here: Measurement, side: int) -> list[Measurement]:
+        """The models that new gains must suit, this one first."""
+        if (latest := self.memory.model) and here.law.anti_windup is None:
+            law = msgspec.structs.replace(here.law, anti_windup=latest.law.anti_windup)
+            here = msgspec.structs.replace(here, law=law)
+        if self.settings.regions.schedule:
+            return [here]
+        return [here, *(r.measurement for r in self._current() if not self.covers(r, side))]
+
+    def covers(self, region: Region, side: int) -> bool:
+        near = abs(region.setpoint - self.setpoint) <= self.settings.region_width
+        return near and region.side == side
+
+    def _current(self) -> list[Region]:
+        max_age = self.settings.regions.max_age
+        return [region for region in self.memory.regions if self.time - region.time <= max_age]
 
 
 class OperatingPoints:
@@ -52,14 +83,14 @@ class OperatingPoints:
 
     def side(self) -> int:
         """The side on which the output has lately been."""
-        output = self._samples.history.tail(_SIDE_SAMPLES).record().output
+        output = self._samples.history.tail(SIDE_SAMPLES).record().output
         return self._settings.side_of(float(output.mean()))
 
     def learn(self, found: Assessment, side: int) -> None:
         """Store and publish a new model, in place of those that it covers."""
         known, earlier = self._journal.memory.regions, self._journal.memory.model
         found = _with_anti_windup(found, earlier.law.anti_windup if earlier else None)
-        others = [old for old in known if not self._covers(old, side)]
+        others = [old for old in known if not self._standpoint.covers(old, side)]
         region = Region(
             setpoint=self._setpoint,
             side=side,
@@ -80,16 +111,10 @@ class OperatingPoints:
 
     def models(self, here: Measurement, side: int) -> list[Measurement]:
         """The models that new gains must suit, this one first."""
-        if (latest := self._journal.memory.model) and here.law.anti_windup is None:
-            law = msgspec.structs.replace(here.law, anti_windup=latest.law.anti_windup)
-            here = msgspec.structs.replace(here, law=law)
-        if self._settings.regions.schedule:
-            return [here]
-        return [here, *(r.measurement for r in self._current() if not self._covers(r, side))]
+        return self._standpoint.models(here, side)
 
     def here(self) -> Region | None:
-        side = self.side()
-        return next((region for region in self._current() if self._covers(region, side)), None)
+        return self._standpoint.here(self.side())
 
     def knows_load_of(self, period: float) -> bool:
         """Whether the latest test found a periodic load of about this period, in seconds."""
@@ -116,17 +141,14 @@ class OperatingPoints:
         work = partial(margins_message, model, pid, region.source, region.time, region.setpoint)
         self._tasks.submit(work, publish)
 
-    def _current(self) -> list[Region]:
-        now, max_age = self._port.unix_time, self._settings.regions.max_age
-        return [region for region in self._journal.memory.regions if now - region.time <= max_age]
-
     @property
     def _setpoint(self) -> float:
         return self._actuator.setpoint.kept or 0.0
 
-    def _covers(self, region: Region, side: int) -> bool:
-        near = abs(region.setpoint - self._setpoint) <= self._settings.region_width
-        return near and region.side == side
+    @property
+    def _standpoint(self) -> Standpoint:
+        memory, now = self._journal.memory, self._port.unix_time
+        return Standpoint(memory, self._settings, self._setpoint, now)
 
 
 def _with_anti_windup(found: Assessment, known: AntiWindup | None) -> Assessment:

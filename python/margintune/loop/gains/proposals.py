@@ -57,7 +57,7 @@ class Proposals:
     ) -> Callable[[], Proposal]:
         """The slow work that designs gains for this model and the other operating points."""
         models = self._points.models(model, side)
-        return partial(_design, models, target, method, current, self._settings, given)
+        return partial(design, models, target, method, current, self._settings, given)
 
     def put(
         self, proposal: Proposal, target: Target, model: Measurement | None, side: int
@@ -142,14 +142,15 @@ class Proposals:
         return bool((side * output).max() < -_SIDE_DEADBAND * (high - low))
 
 
-def _design(
+def design(
     models: Sequence[Measurement],
     target: Target,
     method: str,
     current: PID | None,
     settings: LoopSettings,
-    given: PID | None,
+    given: PID | None = None,
 ) -> Proposal:
+    """Gains as the rig may be sent them. Slow, and touches nothing of the loop."""
     models[0].check_controller_matches()
 
     def writable(pid: PID) -> tuple[PID, str | None]:

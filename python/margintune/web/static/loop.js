@@ -64,6 +64,7 @@ function loopView(main, name) {
   );
   const requests = requestBar((response) => show(outcome, response, outcomeNotice));
   const [live, plots, history] = [livePlot(), modelPlots(), historyCards(name)];
+  const choice = choiceCard(name);
   const results = [card("Gains", "", gains), card("Model", "", model), card("Health", "", health)];
   main.append(
     el("div", { class: "title" }, heading, status, requests.node),
@@ -77,6 +78,7 @@ function loopView(main, name) {
       card("Margins", "", margins, verdictPlace),
       plots.cards,
       results,
+      choice.card,
       history.cards,
     ),
   );
@@ -91,16 +93,18 @@ function loopView(main, name) {
   }
 
   function showLoop(loop) {
-    const { state, limits, meets_target } = loop;
+    const { state, limits, response_limits, meets_target } = loop;
     const measured = {
       margins: loop.margins,
       gains: loop.gains,
       model: loop.model,
       limits,
+      response_limits,
       meets_target,
     };
     const age = loop.margins?.time == null ? null : ago(loop.now - loop.margins.time);
     requests.update(loop);
+    choice.update(loop);
     show(status, state?.state ?? null, () => statePill(state));
     show(activity, [state, loop.authority], () =>
       el(

@@ -15,6 +15,22 @@ const MARGINS = [
   { field: "max_sensitivity", name: "Peak sensitivity", unit: "", least: false },
 ];
 
+// The predicted figures. `missing` stands for one that a known response lacks.
+const RESPONSES = [
+  { field: "overshoot", name: "Overshoot", unit: " %" },
+  { field: "settling_time", name: "Settling time", unit: " s", missing: "never" },
+  { field: "load_peak", name: "Load peak", unit: "" },
+  { field: "load_recovery", name: "Load recovery", unit: " s", missing: "never" },
+  { field: "output_noise", name: "Output noise", unit: "" },
+];
+
+function responseText(response, { field, unit, missing = NOTHING }) {
+  if (!response) return NOTHING;
+  const value = response[field];
+  if (value == null) return missing;
+  return figure(field === "overshoot" ? Math.round(10 * value) / 10 : value, unit);
+}
+
 function marginText(margins, { field, unit, least }) {
   if (!margins?.stable) return NOTHING;
   return margins[field] == null && least ? "∞" : figure(margins[field], unit);
@@ -113,13 +129,17 @@ function marginsPanel(loop, age) {
     outdated,
     limits.map((kind) => gauge(margins, kind)),
     figures([
+      ...loop.response_limits.map((kind) => [
+        `${kind.name}, target ${targetText(kind)}`,
+        responseText({ [kind.field]: kind.value }, kind),
+      ]),
       margins.gain_margin_lower != null && ["Lower gain margin", figure(margins.gain_margin_lower)],
       ["Delay margin", margins.delay_margin == null ? "∞" : figure(margins.delay_margin, " s")],
       ["Gain crossover", figure(margins.gain_crossover, " rad/s")],
       ["Phase crossover", figure(margins.phase_crossover, " rad/s")],
     ]),
     loop.meets_target &&
-      limits.some(isShort) &&
+      (limits.some(isShort) || loop.response_limits.some(({ value, limit }) => value > limit)) &&
       note("A figure this close to its target counts as met."),
     origin,
   ];
@@ -132,13 +152,8 @@ const warningList = (texts) =>
     texts.map((text) => el("li", {}, text)),
   );
 
-function gainsPanel(loop) {
-  const { active, proposal } = loop.gains ?? {};
-  if (!active && !proposal) return empty("The gains in force are unknown.");
-  const columns = [
-    { name: "Active", pid: active, margins: areOutdated(loop) ? null : loop.margins },
-  ];
-  if (proposal) columns.push({ name: "Proposed", ...proposal });
+/** Each column has a `name`, and what is known of its `pid`, `margins` and `response`. */
+function comparison(columns) {
   const gain = (name, field, unit) => [
     name,
     ...columns.map(({ pid }) =>
@@ -155,13 +170,43 @@ function gainsPanel(loop) {
       name,
       ...columns.map(({ margins }) => marginCells(margins)[i]),
     ]),
+    ...RESPONSES.map(
+      (kind) =>
+        columns.some(({ response }) => responseText(response, kind) !== NOTHING) && [
+          kind.name,
+          ...columns.map(({ response }) => responseText(response, kind)),
+        ],
+    ),
   ];
+  const known = columns.map(({ response }) => response).filter(Boolean);
+  const step = known[0]?.step;
   return [
     el(
       "div",
       { class: "comparison" },
       table(["Ideal form", ...columns.map(({ name }) => name)], rows.filter(Boolean)),
     ),
+    known.length > 0 &&
+      note(
+        `Predicted for ${step ? `a setpoint step of ${figure(step)}` : "a small setpoint step"}`,
+        known.some(({ saturates }) => saturates) && ", which can saturate the output,",
+        " and a load of one unit of output.",
+      ),
+  ];
+}
+
+const activeColumn = (loop) => ({
+  name: "Active",
+  pid: loop.gains.active,
+  margins: areOutdated(loop) ? null : loop.margins,
+  response: loop.gains.active_response,
+});
+
+function gainsPanel(loop) {
+  const { active, proposal } = loop.gains ?? {};
+  if (!active && !proposal) return empty("The gains in force are unknown.");
+  return [
+    comparison([activeColumn(loop), ...(proposal ? [{ name: "Proposed", ...proposal }] : [])]),
     note(
       proposal
         ? `Method: ${proposal.method}. Proposed margins are predictions.`

@@ -4,6 +4,10 @@
 const ROLES = {
   active: { label: "Active gains", tone: "active" },
   proposed: { label: "Proposed gains", tone: "proposed", dash: DASHED },
+  chosen: { label: "This choice", tone: "proposed", dash: DASHED },
+  fast: { label: "Fast", tone: "proposed", dash: DASHED },
+  balanced: { label: "Balanced", tone: "output" },
+  "no overshoot": { label: "No overshoot", tone: "load", dash: DASHED },
   plant: { label: "Plant", tone: "active" },
 };
 const NO_MODEL = "There is no model yet.";
@@ -134,26 +138,30 @@ function nyquistPlot(parent, curves, target) {
   );
 }
 
-function responsePlot(parent, curves) {
-  const { time, loops } = curves;
+/** Each plot on a page needs its own `group`. */
+function responsePlot(parent, { time, loops, step }, group) {
+  const size = step ?? 1;
   const unit = timeUnit(time.at(-1));
   const x = { text: (value) => figure(value, ` ${unit.name}`) };
-  const pane = (field, options) =>
+  const pane = (field, scale, options) =>
     chart(parent, {
-      group: "responses",
+      group,
       series: loops.map(roleLine),
-      data: [time.map((t) => t / unit.seconds), ...loops.map((loop) => loop[field])],
+      data: [
+        time.map((t) => t / unit.seconds),
+        ...loops.map((loop) => loop[field].map((value) => value && value * scale)),
+      ],
       ...options,
     });
   parent.append(legend(loops.map(roleKey)));
-  pane("setpoint_step", {
-    description: "The measurement after a unit step of the setpoint",
+  pane("setpoint_step", size, {
+    description: `The measurement after a step of the setpoint by ${figure(size)}`,
     height: 160,
     x,
-    y: { label: "Setpoint step" },
-    behind: [level(1)],
+    y: { label: step ? `Setpoint step of ${figure(step)}` : "Setpoint step" },
+    behind: [level(size)],
   });
-  pane("load_step", {
+  pane("load_step", 1, {
     description: "The measurement after a unit step of load at the plant's input",
     height: 195,
     x: { ...x, label: `Time (${unit.name})` },
@@ -177,7 +185,7 @@ function modelPlots() {
       for (const body of [nyquist, responses]) body.append(empty(NO_GAINS));
     } else {
       nyquistPlot(nyquist, curves, target);
-      responsePlot(responses, curves);
+      responsePlot(responses, curves, "responses");
     }
   };
   return {

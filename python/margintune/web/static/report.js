@@ -88,8 +88,25 @@ function candidatesPanel(candidates) {
   );
 }
 
+function designsPanel(report, plot) {
+  const { designs, gains } = report;
+  const columns = designs.map(({ name, proposal }) => ({ name: words(name), ...proposal }));
+  const remarks = designs.flatMap(({ name, proposal, refusal }) =>
+    (proposal?.warnings ?? [refusal]).map((text) => `${words(name)}: ${text}`),
+  );
+  return [
+    el(
+      "div",
+      { class: "designs" },
+      el("div", {}, comparison(gains.active ? [activeColumn(report), ...columns] : columns)),
+      plot,
+    ),
+    warningList(remarks),
+  ];
+}
+
 function drawReport(report) {
-  const signals = el("div");
+  const [signals, designSteps] = [el("div"), el("div")];
   const plots = modelPlots();
   const candidates = report.gains.proposal?.candidates ?? [];
   const results = [
@@ -99,6 +116,7 @@ function drawReport(report) {
   ];
   const cards = [
     (report.model || report.gains.proposal) && results,
+    report.designs.length > 0 && card("Three designs", "full", designsPanel(report, designSteps)),
     card(report.model ? "The fit over the data" : "The data", "full", signals),
     report.curves && plots.cards,
     candidates.length > 0 && card("Candidates", "full", candidatesPanel(candidates)),
@@ -107,6 +125,7 @@ function drawReport(report) {
   const disturbances = report.model?.disturbances ?? [];
   if (report.signals.t.length > 1) signalPlot(signals, report.signals, disturbances);
   else signals.append(empty("There are too few samples to plot."));
+  if (report.design_steps) responsePlot(designSteps, report.design_steps, "designs");
   plots.draw(report.curves, report.target);
 }
 

@@ -28,7 +28,7 @@ const token = {
   },
 };
 
-function effectOf(action, loop) {
+function effectOf(action, loop, pid) {
   const test = `moves the setpoint by up to ${figure(loop.amplitude)} each way`;
   const effects = {
     evaluate: `A test ${test} and measures the margins. The gains stay as they are.`,
@@ -36,7 +36,7 @@ function effectOf(action, loop) {
       loop.authority === "tune"
         ? `A test ${test}. New gains are then written to the rig, verified by a second test, and rolled back if they fail it.`
         : `A test ${test} and ends with a proposal: this loop's authority does not allow writing gains.`,
-    apply: `The gains ${gainsText(loop.gains?.proposal?.pid)} are written to the rig. A test then ${test} to verify them.`,
+    apply: `The gains ${gainsText(pid)} are written to the rig. A test then ${test} to verify them.`,
     rollback: "The gains from before the last change are written to the rig.",
     abort: "The running request stops, and the rig is restored.",
   };
@@ -44,15 +44,13 @@ function effectOf(action, loop) {
 }
 
 /** Why a button is off, if it is. The service checks all this again. */
-function obstacleTo(action, loop) {
+function obstacleTo(action, loop, proposal = loop.gains?.proposal) {
   const state = loop.state?.state ?? "waiting";
   if (!loop.allowed.includes(action))
     return `The authority "${loop.authority}" does not allow this`;
   if (action === "abort") return isBusy(state) ? null : "Nothing is running";
   if (state !== "idle") return isBusy(state) ? "A request is running" : "No fresh data is coming";
-  return action === "apply" && !loop.gains?.proposal
-    ? "No gains are proposed: evaluate first"
-    : null;
+  return action === "apply" && !proposal ? "No gains are proposed: evaluate first" : null;
 }
 
 async function sendRequest(name, fields, secret) {
@@ -77,7 +75,8 @@ async function sendRequest(name, fields, secret) {
   }
 }
 
-function confirmRequest(action, loop, onResponse) {
+/** `choice` is a preview, whose request is then sent. */
+function confirmRequest(action, loop, onResponse, choice) {
   const part = (id) => document.getElementById(id);
   const [dialog, form] = [part("confirm"), part("confirm").querySelector("form")];
   const tests = action === "evaluate" || action === "retune";
@@ -86,7 +85,8 @@ function confirmRequest(action, loop, onResponse) {
   );
   form.reset();
   part("confirm-title").textContent = `${ACTIONS[action]} ${loop.name}?`;
-  part("confirm-effect").textContent = effectOf(action, loop);
+  const proposal = choice?.proposal ?? loop.gains?.proposal;
+  part("confirm-effect").textContent = effectOf(action, loop, proposal?.pid);
   part("confirm-error").textContent = "";
   part("experiment-field").hidden = !tests;
   part("token-field").hidden = token.value !== "";
@@ -97,7 +97,8 @@ function confirmRequest(action, loop, onResponse) {
     event.preventDefault();
     if (sending) return;
     sending = true;
-    const fields = tests ? { action, experiment: form.experiment.value } : { action };
+    const fields =
+      choice?.request ?? (tests ? { action, experiment: form.experiment.value } : { action });
     const response = await sendRequest(loop.name, fields, token.value || form.token.value.trim());
     sending = false;
     if (response.reason === "bad_token") {
