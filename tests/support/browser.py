@@ -60,7 +60,8 @@ def card(page, title):
 
 def row_of(place, name):
     """The texts of a table's row, after its name."""
-    return place.get_by_role("row", name=name).first.get_by_role("cell").all_inner_texts()[1:]
+    first = place.get_by_role("cell", name=name, exact=True)
+    return first.locator("xpath=following-sibling::td").all_inner_texts()
 
 
 def pixels_of(canvas, colour):

@@ -84,6 +84,7 @@ def check_the_page(page, client):
     expect(page.locator("#outcome")).to_contain_text("Done")
     expect(card(page, "Margins")).to_contain_text("Meets the target")
     expect(card(page, "Gains")).to_contain_text(f"{written['kc']:.4g}")
+    expect(card(page, "Gains")).to_contain_text("Overshoot")
     expect(card(page, "Gain changes")).to_contain_text(f"Kc {written['kc']:.4g}")
     expect(card(page, "History of runs")).to_contain_text("Verification")
     points = client.on(f"{LOOP}/model")[-1].json["points"]

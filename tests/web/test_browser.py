@@ -279,6 +279,7 @@ def test_the_report_draws_the_fit_and_the_plots_from_one_file(opened):
         old, new = (float(text.rstrip(" %")) for text in row_of(card(page, "Gains"), "Overshoot"))
         assert old > 30 > new
         designs = card(page, "Three designs")
+        assert designs.locator(".comparison").evaluate("(t) => t.scrollWidth <= t.clientWidth")
         assert len(set(row_of(designs, "Kc"))) == 4
         for colour in ("active", "proposed", "output", "load"):
             assert pixels_of(designs.locator("canvas").first, colour) > 50

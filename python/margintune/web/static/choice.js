@@ -50,6 +50,7 @@ function choiceCard(name) {
   let [loop, preview, setpoint, basis] = [null, null, null, null];
   let changes = {}; // to the loop's target, so a limit that no slider can show stays as it is
   let [running, isStale] = [null, false];
+  let awaited = null; // the id of the request that this card has sent
 
   const sliders = SLIDERS.map((kind) => slider(kind, change));
   const step = el("input", {
@@ -77,17 +78,18 @@ function choiceCard(name) {
     ),
     sliders.map(({ node }) => node),
   );
-  const node = card(
-    "Choose by eye",
-    "full",
-    [el("div", { class: "choice" }, controls, result), remarks, outcome],
-    el(
-      "div",
-      { class: "buttons" },
-      el("button", { type: "button", onclick: () => loop && (reset(), refresh()) }, "Reset"),
-      apply,
-    ),
+  const buttons = el(
+    "div",
+    { class: "buttons choosing" },
+    el("button", { type: "button", onclick: () => loop && (reset(), refresh()) }, "Reset"),
+    apply,
   );
+  const node = card("Choose by eye", "full", [
+    el("div", { class: "choice" }, controls, result),
+    remarks,
+    buttons,
+    outcome,
+  ]);
 
   function reset() {
     changes = {};
@@ -155,8 +157,7 @@ function choiceCard(name) {
     if (!message) confirmRequest("apply", loop, follow, preview);
   }
 
-  // The top of the page, where other outcomes are shown, is out of sight from here.
-  let awaited = null;
+  /** The top of the page, where other outcomes are shown, is out of sight from here. */
   function follow(response) {
     awaited = response.status === "accepted" ? response.id : null;
     tell(response);
