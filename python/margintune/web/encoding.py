@@ -19,7 +19,7 @@ to_json = msgspec.json.Encoder(enc_hook=_from_numpy).encode
 
 
 def judged(
-    target: Target, margins: MarginsMessage | None, response: StepFigures | None
+    target: Target, margins: MarginsMessage | None, response: StepFigures | None = None
 ) -> dict[str, object]:
     """The target as the page and the report show it, and whether the gains in force meet it."""
     limits: list[dict[str, object]] = []
