@@ -58,6 +58,12 @@ def card(page, title):
     return page.get_by_role("region", name=title, exact=True)
 
 
+def row_of(place, name):
+    """The texts of a table's row, after its name."""
+    first = place.get_by_role("cell", name=name, exact=True)
+    return first.locator("xpath=following-sibling::td").all_inner_texts()
+
+
 def pixels_of(canvas, colour):
     """How many of a canvas's pixels have the colour of this CSS variable."""
     return canvas.evaluate(
