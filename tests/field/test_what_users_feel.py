@@ -87,3 +87,9 @@ def test_the_anti_windup_is_learnt_from_an_operators_large_step(seed, monkeypatc
     rig.run(3000).take_setpoint(50.0)
     assert rig.run(3000).ask("evaluate").status == "done"
     assert rig.retained["model"].law.anti_windup == kind
+
+
+def test_a_step_that_the_output_cannot_make_is_named(seed):
+    rig = rig_for(seed, target={"step": 500.0})
+    rig.ask("evaluate")
+    assert "out of reach" in rig.retained["gains"].proposal.warnings[-1]

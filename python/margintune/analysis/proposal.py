@@ -92,6 +92,8 @@ def _with_responses(
     if target.step and here.conditions.output_limits is None:
         unknown = "the output's limits are unknown, so the step is predicted without saturation"
         return _warn(proposal, unknown)
+    if new and new.saturates and new.settling_time is None:
+        return _warn(proposal, "the output's limits keep this step out of reach: check step")
     if new and new.saturates and here.law.anti_windup is None:
         assumed = (
             "the step saturates the output, and the anti-windup is unknown: the prediction assumes "

@@ -1,5 +1,6 @@
 """The gains on offer, the circumstances in which they hold, and the `gains` topic."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from margintune.reasons import Reason
 from margintune.response import StepFigures
 from margintune.target import Target
 
+_PREDICT_EVERY = 60.0  # seconds, between requests; bounds the work for gains that keep changing
 _SIDE_DEADBAND = 0.02  # share of the output's range
 _LASTING_SAMPLES = 200  # longer than the swing that a test leaves behind
 
@@ -43,6 +45,7 @@ class Proposals:
         self._active = bench.actuator.gains.kept
         self._published: GainsMessage | None = None
         self._tasks = bench.tasks
+        self._predict_from, self._is_put_off = -math.inf, False
         # The gains and the time of the model, with their response.
         self._predicted: tuple[tuple[PID, float] | None, StepFigures | None] = (None, None)
 
@@ -92,6 +95,9 @@ class Proposals:
 
     def check_expiry(self) -> None:
         """Withdraw the offer if its gains or its operating point no longer hold."""
+        if self._is_put_off and self._port.now >= self._predict_from:
+            self._is_put_off = False
+            self.publish()
         if (offer := self.offer) is None:
             return
         moved = abs((self._actuator.setpoint.kept or 0.0) - offer.setpoint)
@@ -125,7 +131,10 @@ class Proposals:
         if pid is None or region is None or region.measurement.mismatch:
             return None
         if (asked := (pid, region.time)) != self._predicted[0]:
-            self._predicted = (asked, None)
+            self._is_put_off = self._port.now < self._predict_from and self._tasks.running is None
+            if self._is_put_off:
+                return None
+            self._predicted, self._predict_from = (asked, None), self._port.now + _PREDICT_EVERY
 
             def take(response: StepFigures | MargintuneError | None) -> None:
                 if self._predicted[0] == asked and isinstance(response, StepFigures):
