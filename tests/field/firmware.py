@@ -173,7 +173,7 @@ class Klipper(SumsErrors):
         pid, error, smooth = self.pid, setpoint - pv, max(self.h, 1.0)
         rise, self._last = 0.0 if self._last is None else pv - self._last, pv
         self._slope = (self._slope * (smooth - self.h) + rise) / smooth
-        integral = min(max(self.integral + pid.ki * self.h * error, 0.0), self.limits[1])
+        integral = self._clamped(self.integral + pid.ki * self.h * error)
         wanted = pid.kc * error + integral - pid.kd * self._slope
         self.output, self._next = self._next, self._clamped(wanted)
         if self._next == wanted:

@@ -39,9 +39,15 @@ def judge(offer: Offer, old: PID, verified: Measurement) -> str:
         predicted = None  # these were promised to meet the target, so near it is not enough
     if not keeps_new(offer.target, after, before, predicted):
         raise Refused(f"The new gains are worse: {report}", reason=Reason.ROLLED_BACK)
-    step = offer.target.step
-    worse = what_gets_worse(response_of(verified, old, step), response_of(verified, new, step))
-    return f"{report}. Worse than before: {worse}" if worse else report
+    was, now = (response_of(verified, pid, offer.target.step) for pid in (old, new))
+    if worse := what_gets_worse(was, now):
+        report += f". Worse than before: {worse}"
+    for each, limit in offer.target.limits.items():
+        if each.of_response and now and each.shortfall(now, limit) > _SURPRISE:
+            report += (
+                f". {each.name} is {getattr(now, each.figure):.2g}{each.unit}, above {each.key}"
+            )
+    return report
 
 
 def is_on_target(target: Target, model: Measurement, pid: PID) -> bool:

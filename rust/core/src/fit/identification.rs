@@ -31,10 +31,12 @@ const LEAST_DOUBT: f64 = 0.0007;
 const WANDER_DOUBT: f64 = 0.01;
 /// That leak is so many times larger at the slow end, where the wander is.
 const SLOW_END_FACTOR: f64 = 2.5;
+/// The same where loads or cycles were picked out of wander, whose worst part they may have been.
+const PICKED_WANDER_FACTOR: f64 = 20.0;
 /// A cycle may be wander until the record holds so many of its periods. One as large as the response
 /// then leaves up to this relative error at the slow end. Set with `make calibration`.
 const PROVEN_PERIODS: f64 = 5.0;
-const SLOW_CYCLE_DOUBT: f64 = 0.2;
+const SLOW_CYCLE_DOUBT: f64 = 0.35;
 /// The error where the sensor's step is as large as the response, and no noise dithers it.
 const ROUNDING_DOUBT: f64 = 0.04;
 /// No linear model is believed to follow a plant more closely than this share of its range.
@@ -246,10 +248,15 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
             let unproven = (1.0 - frequency * span / TAU / PROVEN_PERIODS).max(0.0);
             SLOW_CYCLE_DOUBT * unproven * (size / response).min(1.0)
         });
+    let is_picked = !(disturbances.loads.is_empty() && disturbances.frequencies.is_empty());
+    let slow_factor = match is_picked && !fits.assumed.whitener.is_white() {
+        true => PICKED_WANDER_FACTOR,
+        false => SLOW_END_FACTOR,
+    };
     widen_slow_end(
         &mut plausible,
         cycle_doubts.fold(
-            LEAST_DOUBT.hypot(SLOW_END_FACTOR * wander_doubt),
+            LEAST_DOUBT.hypot(slow_factor * wander_doubt),
             f64::hypot,
         ),
         fits.regression.length,
