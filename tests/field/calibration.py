@@ -93,7 +93,9 @@ def row(name, scores):
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.field.calibration", description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=REPORTING_SEEDS + 100_000, help="the first seed")
+    parser.add_argument(
+        "--first", type=int, default=REPORTING_SEEDS + 100_000, help="the first seed"
+    )
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     with ProcessPoolExecutor() as pool:

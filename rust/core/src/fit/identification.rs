@@ -255,10 +255,7 @@ pub fn identify(signals: Signals, setpoint: Option<&[f64]>) -> Option<Identifica
     };
     widen_slow_end(
         &mut plausible,
-        cycle_doubts.fold(
-            LEAST_DOUBT.hypot(slow_factor * wander_doubt),
-            f64::hypot,
-        ),
+        cycle_doubts.fold(LEAST_DOUBT.hypot(slow_factor * wander_doubt), f64::hypot),
         fits.regression.length,
     );
     let plausible: Vec<Model> = plausible
