@@ -110,13 +110,22 @@ class ControllerLaw(msgspec.Struct, frozen=True, kw_only=True):
         """The filter that delays the derivative as much as its average does."""
         return self.period(sample_time) * (self.derivative_average - 1.0) / 2.0
 
-    def fixed_filter(self, sample_time: float) -> tuple[float, float] | None:
-        """The derivative's whole lag as a share of Td plus a time, unless `tf` can be written."""
+    def derivative_range(self, sample_time: float) -> tuple[tuple[float, float] | None, float]:
+        """What an acting derivative can be: its filter as a share of Td plus a time, unless `tf`
+        can be written, and its longest Td."""
+        if 0.0 < self.acts_after < sample_time:
+            return (0.0, 0.0), sample_time / self.filter_ratio if self.filter_ratio else math.inf
         if self.filter_ratio is None and self.filter_time is None:
-            return None
-        return self.filter_ratio or 0.0, (self.filter_time or 0.0) + self.derivative_lag(
-            sample_time
-        )
+            return None, math.inf
+        time = (self.filter_time or 0.0) + self.derivative_lag(sample_time)
+        return (self.filter_ratio or 0.0, time), math.inf
+
+    def to_write(self, pid: PID, sample_time: float) -> PID:
+        """The inverse of `acting`, for a PID within `derivative_range`."""
+        if not 0.0 < self.acts_after < sample_time:
+            return replace(pid, tf=max(pid.tf - self.derivative_lag(sample_time), 0.0))
+        td = pid.td * self.acts_after / sample_time
+        return replace(pid, td=td, tf=(self.filter_ratio or 0.0) * td)
 
     def acting(self, pid: PID, sample_time: float) -> PID:
         """The textbook PID that drives the actuator as this controller does with these gains."""

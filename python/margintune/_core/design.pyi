@@ -12,6 +12,6 @@ def best_gains(
     controller: str,
     sign: float,
     noise_gain: float | None,
-    filter: tuple[float, float] | None,
+    derivative: tuple[tuple[float, float] | None, float],
     felt: tuple[Sequence[tuple[Plant, Setting]], float | None, float | None, float],
 ) -> tuple[float, float | None, float, float] | None: ...

@@ -102,7 +102,7 @@ def measure(
     The whole record tells of the plant, but only the samples from `declared_since` of the gains.
     """
     law = law or ControllerLaw()
-    acted, check = _checked_controller(record, declared, declared_since, law)
+    acted, check = _checked_controller(record, declared, declared_since, law, output_limits)
     record = as_applied(acted, check.law, check.timing.step_lead)
     windup = law.anti_windup
     if windup is None and check.running is not None:
@@ -138,14 +138,14 @@ def measure(
 
 
 def _checked_controller(
-    record: Record, declared: PID | None, since: int, law: ControllerLaw
+    record: Record, declared: PID | None, since: int, law: ControllerLaw, limits: Limits | None
 ) -> tuple[Record, ControllerCheck]:
     """Under `acts_after`, the output that acted depends on which reading a report holds: the one
     that the controller used, or already the next."""
     tried = []
     for late in (0, 1) if law.acts_after and not law.output_late else (law.output_late,):
         aligned = msgspec.structs.replace(law, output_late=late)
-        acted = as_acted(record, aligned, declared, since)
+        acted = as_acted(record, aligned, declared, since, limits)
         check = check_controller(acted.since(since), declared, aligned)
         is_consistent = check.law.output_late == late and not check.mismatch
         tried.append(

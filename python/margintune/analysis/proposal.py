@@ -120,6 +120,7 @@ def propose(
         shaped = auto.overshoot_advice(
             here.plant, tuning.pid, target, here.sampling, here.conditions
         )
+        tuning = replace(tuning, pid=here.law.to_write(tuning.pid, here.estimate.sample_time))
     else:
         tuning = _by_rule(measurements[0], target, method, current)
         tuning = _checked(tuning, measurements, current)

@@ -167,7 +167,7 @@ class Examination:
         if self._pid is None:
             return None
         law = self._loop.law
-        acted = as_acted(record, law, self._pid)
+        acted = as_acted(record, law, self._pid, limits=self._loop.output_limits)
         mismatch = check_controller(acted, self._pid, law).mismatch
         if mismatch is None:
             return None

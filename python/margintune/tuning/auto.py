@@ -192,7 +192,7 @@ class _Problem:
             noise / conditions.noise if noise and conditions.noise else None,
             self.least_strength,
         )
-        fixed = conditions.law.fixed_filter(self.sampling.period) if self.sampling else None
+        fixed = conditions.law.derivative_range(self.sampling.period if self.sampling else 0.0)
         try:
             gains = best_gains(
                 groups, self.sampling, target.controller, sign, target.max_noise_gain, fixed, felt

@@ -24,7 +24,7 @@ fn best_gains(
     controller: &str,
     sign: f64,
     noise_gain: Option<f64>,
-    filter: Option<(f64, f64)>,
+    derivative: (Option<(f64, f64)>, f64),
     felt: Felt,
 ) -> PyResult<Option<Gains>> {
     let structure = match controller {
@@ -52,7 +52,8 @@ fn best_gains(
         let predictors = (plants.iter()).map(|(plant, setting)| setting.predictor(plant, sampling));
         let brief = Brief {
             noise_gain,
-            filter,
+            filter: derivative.0,
+            longest_td: derivative.1,
             predictors: predictors.collect::<PyResult<_>>()?,
             overshoot,
             output_noise,

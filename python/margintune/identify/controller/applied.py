@@ -11,7 +11,13 @@ from margintune.pid import PID
 from margintune.record import Record, Signal
 
 
-def as_acted(record: Record, law: ControllerLaw, pid: PID | None, since: int = 0) -> Record:
+def as_acted(
+    record: Record,
+    law: ControllerLaw,
+    pid: PID | None,
+    since: int = 0,
+    limits: tuple[float, float] | None = None,
+) -> Record:
     """For `acts_after`: with the output of the run that acted. `pid` ran from `since` on."""
     if not (law.acts_after and pid) or record.setpoint is None or len(record) - since < 2:
         return record
@@ -25,9 +31,9 @@ def as_acted(record: Record, law: ControllerLaw, pid: PID | None, since: int = 0
         slope = low_pass(np.diff(pv, prepend=pv[0]), acting.tf, period) / period
         share = reported * (1.0 - acts) / waited * law.acts_after / acts
         output[since:] -= (1.0 - share) * acting.kd * slope
-    limits = (record.output.min(), record.output.max())
-    output = np.where(np.isin(record.output, limits), record.output, np.clip(output, *limits))
-    return replace(record, output=output)
+    low, high = limits or (-np.inf, np.inf)
+    is_free = (record.output > low) & (record.output < high)
+    return replace(record, output=np.where(is_free, np.clip(output, low, high), record.output))
 
 
 def as_applied(record: Record, law: ControllerLaw, step_lead: float = 0.0) -> Record:

@@ -8,7 +8,12 @@ from msgspec.structs import replace
 
 from margintune._core import statistics
 from margintune.identify.controller.filters import low_pass
-from margintune.identify.controller.regression import Structure, terms_of, usable_rows
+from margintune.identify.controller.regression import (
+    Structure,
+    least_squares,
+    terms_of,
+    usable_rows,
+)
 from margintune.identify.controller.signals import Signals
 from margintune.law import ControllerLaw
 from margintune.pid import PID
@@ -60,7 +65,7 @@ def _filters_setpoint_too(structure: Structure, signals: Signals, pid: PID) -> b
     """Only a filter on the output also delays the setpoint. The margins are the same."""
     terms = np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
     left = terms[3] - np.array([pid.kc, pid.ki, pid.kd]) @ terms[:3]
-    plain, filtered = np.linalg.lstsq(terms[[4, 8]].T, left, rcond=None)[0]
+    plain, filtered = least_squares(terms[[4, 8]], left)
     return bool(abs(filtered) > abs(plain))
 
 
@@ -105,9 +110,9 @@ def resets_integral(record: Record, pid: PID) -> bool:
     integral, added = implied_integral(record, pid)
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
     is_free[:-1] &= is_free[1:]
-    noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral - added))))
+    noise = _BEYOND_NOISE * statistics.median(np.abs(np.diff(integral - added)))
     # A setpoint that is followed late makes the integral seem larger than it is, for a while.
-    usual = max(abs(float(np.median(each))) for each in (integral[:_RESET_WITHIN], integral))
+    usual = max(abs(statistics.median(each)) for each in (integral[:_RESET_WITHIN], integral))
     verdicts = []
     steps = np.append(np.flatnonzero(np.diff(setpoint)) + 1, len(record))
     for step, following in pairwise(steps[: _RESET_STEPS + 1]):
@@ -115,7 +120,7 @@ def resets_integral(record: Record, pid: PID) -> bool:
         after = slice(step, min(step + _RESET_WITHIN, following))
         if len(earlier) < _RESET_SAMPLES or is_free[after].sum() <= _RESET_SAMPLES:
             continue
-        before = float(np.median(integral[earlier] - added[earlier])) + added[step - 1]
+        before = statistics.median(integral[earlier] - added[earlier]) + added[step - 1]
         # While the output was at a limit, the integral may or may not have gone on.
         unknown = abs(added[step - 1] - added[earlier[-1]]) / _TELLING
         kick = pid.kc * (setpoint[step] - setpoint[step - 1])

@@ -96,7 +96,7 @@ class Regression:
     def free(self, terms: int) -> tuple[Gains, Gains]:
         """The best first `terms` gains, and the change in each that moves the output by 1 RMS."""
         right = np.column_stack([np.eye(terms), self.products[:terms, 3]])
-        solved, unused = _solve(self.products[:terms, :terms], right), [0.0] * (3 - terms)
+        solved, unused = solve(self.products[:terms, :terms], right), [0.0] * (3 - terms)
         return solved[:, -1].tolist() + unused, np.sqrt(np.abs(solved.diagonal())).tolist() + unused
 
     def near(self, centre: Gains, slack: Gains) -> Gains:
@@ -148,8 +148,13 @@ def _damped(products: Signal) -> Signal:
     return products + np.diag(_RIDGE * np.abs(products.diagonal()) + 1e-150)
 
 
-def _solve(products: Signal, right: Signal) -> Signal:
+def solve(products: Signal, right: Signal) -> Signal:
     return np.asarray(np.linalg.solve(_damped(products), right), np.float64)
+
+
+def least_squares(terms: Signal, signal: Signal) -> Signal:
+    """The weights of the rows of `terms`. numpy's own would cost a megabyte of LAPACK."""
+    return solve(terms @ terms.T, terms @ signal)
 
 
 def _trimmed_products(changes: Signal, rounding: float) -> tuple[int, Signal]:
@@ -158,7 +163,7 @@ def _trimmed_products(changes: Signal, rounding: float) -> tuple[int, Signal]:
         rows = changes.shape[1]
         products = changes @ changes.T / rows
         # The output's row of the inverse holds the weights that cancel it best.
-        weights = _solve(products, np.eye(len(products))[3])
+        weights = solve(products, np.eye(len(products))[3])
         left = np.abs(weights / weights[3] @ changes)
         usual = max(math.sqrt(left @ left / rows), rounding, EXACT * math.sqrt(products[3, 3]))
         fitting = left <= 3.5 * usual
@@ -166,4 +171,4 @@ def _trimmed_products(changes: Signal, rounding: float) -> tuple[int, Signal]:
             break
         changes = changes[:, fitting]
     shared = products[:4, 4:]
-    return rows, products[:4, :4] - shared @ _solve(products[4:, 4:], shared.T)
+    return rows, products[:4, :4] - shared @ solve(products[4:, 4:], shared.T)

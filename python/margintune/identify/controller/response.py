@@ -10,7 +10,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from margintune.identify.controller.regression import Structure, terms_of, usable_rows
+from margintune._core import statistics
+from margintune.identify.controller.regression import (
+    Structure,
+    least_squares,
+    terms_of,
+    usable_rows,
+)
 from margintune.identify.controller.signals import Signals
 from margintune.pid import PID
 
@@ -40,7 +46,7 @@ class MeasuredResponse:
         per_sample = pid.ki * signals.period
         gains = np.array([pid.kc + per_sample * (integration - 0.5), pid.ki, pid.kd])
         left = terms[3] - gains @ terms[:3]
-        left -= np.linalg.lstsq(terms[4:].T, left, rcond=None)[0] @ terms[4:]
+        left -= least_squares(terms[4:], left) @ terms[4:]
         feedback = gains @ terms[:3]
         feedback[rows] -= per_sample * (whole[4, rows] + whole[4, rows + 1]) / 2.0
         feedback[rows] -= feedback[rows].mean()
@@ -66,7 +72,7 @@ class MeasuredResponse:
         delay = float(np.vdot(slope, unexplained).real) / energy
         # Each bin's own residual stands for its noise, and the others' median for a few bins'.
         left = np.abs(unexplained - delay * slope) ** 2
-        variance = np.abs(slope) ** 2 @ np.maximum(left, np.median(left)) / 2.0
+        variance = np.abs(slope) ** 2 @ np.maximum(left, statistics.median(left)) / 2.0
         return delay, math.inf if len(left) < _FEWEST_LINES else math.sqrt(variance) / energy
 
     def error_at(self, frequency: float) -> tuple[complex, float] | None:
@@ -80,7 +86,9 @@ class MeasuredResponse:
         if not expected:
             return None
         error = complex(self.unexplained[near] @ instrument) / expected
-        noise = np.median(np.abs(self.unexplained[around] - error * self.feedback[around]) ** 2)
+        noise = statistics.median(
+            np.abs(self.unexplained[around] - error * self.feedback[around]) ** 2
+        )
         spread = (
             math.sqrt(noise / math.log(2.0)) * float(np.linalg.norm(instrument)) / abs(expected)
         )

@@ -147,8 +147,8 @@ class _Space:
             if idle == _IDLE_REFINEMENTS:
                 break
         if "average" in changes:
-            whole = math.log2(round(self.structure(changes).average))
-            return self._best([changes | {"average": whole}, changes])
+            whole = changes | {"average": math.log2(round(self.structure(changes).average))}
+            return changes if self.cost(changes) < CLEARLY_BETTER * self.cost(whole) else whole
         return changes
 
 

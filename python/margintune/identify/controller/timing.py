@@ -12,7 +12,7 @@ import numpy as np
 
 from margintune._core import statistics
 from margintune.identify.controller.fit import Fit
-from margintune.identify.controller.regression import terms_of, usable_rows
+from margintune.identify.controller.regression import least_squares, solve, terms_of, usable_rows
 from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.record import Signal
@@ -45,7 +45,7 @@ def timing_of(fit: Fit, pid: PID, law: ControllerLaw) -> Timing:
 
     terms = np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
     regressors = np.delete(terms, 3, axis=0).T
-    solution = np.linalg.lstsq(regressors, terms[3], rcond=None)[0]
+    solution = least_squares(regressors.T, terms[3])
     # Robust, as a limit that the record does not show spoils single rows.
     residual = statistics.deviation(terms[3] - regressors @ solution)
     noise = max(signals.pv_noise, signals.pv_resolution / math.sqrt(12.0))
@@ -80,9 +80,9 @@ def _step_lead(terms: Signal, pid: PID, period: float, most: float) -> tuple[flo
     """The range of `Timing.step_lead`. By the report, the integral has had that much more of the
     new setpoint, so a step moves the output by more than the same change of the measurement."""
     regressors, per_lead = terms[[0, 1, 2, 4] if pid.td else [0, 1, 4]].T, pid.ki * period
-    solution = np.linalg.lstsq(regressors, terms[3], rcond=None)[0]
+    solution = least_squares(regressors.T, terms[3])
     variance = float(np.mean((terms[3] - regressors @ solution) ** 2))
-    inverse = np.linalg.pinv(regressors.T @ regressors)
+    inverse = solve(regressors.T @ regressors, np.eye(len(solution)))
     if not (per_lead and solution[0]):
         return -most, most
     scatter = math.sqrt(variance * abs(inverse[0, 0] + inverse[-1, -1] - 2.0 * inverse[0, -1]))

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from margintune._core import statistics
 from margintune.identify.controller.habits import implied_integral
 from margintune.law import AntiWindup
 from margintune.pid import PID
@@ -19,9 +20,9 @@ def anti_windup(record: Record, pid: PID) -> AntiWindup | None:
     if record.setpoint is None or not pid.ti or len(record) <= 3 * _SAMPLES:
         return None
     integral, added = implied_integral(record, pid)
-    noise = _BEYOND_NOISE * float(np.median(np.abs(np.diff(integral - added))))
+    noise = _BEYOND_NOISE * statistics.median(np.abs(np.diff(integral - added)))
     limits = (record.output.min(), record.output.max())
-    is_limited = np.isin(record.output, limits)
+    is_limited = (record.output <= limits[0]) | (record.output >= limits[1])
     edges = np.flatnonzero(np.diff(is_limited, prepend=False, append=False)).reshape(-1, 2)
     votes: Counter[AntiWindup] = Counter()
     for start, end in edges[edges[:, 1] - edges[:, 0] >= _SAMPLES].tolist():
@@ -29,7 +30,7 @@ def anti_windup(record: Record, pid: PID) -> AntiWindup | None:
         is_inside = start >= _SAMPLES and end + _SAMPLES <= len(record)
         if not is_inside or is_limited[before].any():
             continue
-        first = float(np.median(integral[before] - added[before])) + added[start - 1]
+        first = statistics.median(integral[before] - added[before]) + added[start - 1]
         # It may touch the limit again at once, so only the first free sample is certain.
         last = integral[after][0] - (added[end] - added[end - 1])
         wound = first + added[end - 1] - added[start - 1]

@@ -49,6 +49,7 @@ pub struct Brief {
     pub noise_gain: Option<f64>,
     /// The derivative's filter where the controller fixes it: a share of Td, plus a time.
     pub filter: Option<(f64, f64)>,
+    pub longest_td: f64,
     /// The plants on which the two limits below hold.
     pub predictors: Vec<Predictor>,
     /// A share of the step.
@@ -66,6 +67,7 @@ impl Brief {
             sign,
             noise_gain: None,
             filter: None,
+            longest_td: f64::INFINITY,
             predictors: Vec::new(),
             overshoot: None,
             output_noise: None,

@@ -107,9 +107,9 @@ impl<'a> Search<'a> {
 
     fn best_td(&self, ratio: f64, near: Option<Pid>) -> Option<Scored<Pid>> {
         let scan = Scan {
-            shortest: 0.005 * self.quickest,
+            shortest: self.brief.longest_td.min(0.005 * self.quickest),
             long: self.slowest,
-            longest: 100.0 * self.slowest,
+            longest: self.brief.longest_td.min(100.0 * self.slowest),
             start: near.map_or(self.quickest, |pid| pid.td),
             ..self.times(None)
         };
