@@ -148,6 +148,13 @@ def test_40_an_unreported_setpoint_ramp_is_found(seed):
     assert rig.retained["model"].law.setpoint_ramp == pytest.approx(1.0 / 60.0, rel=0.02)
 
 
+@pytest.mark.parametrize("amplitude", [1.1, 1.3, 1.5])
+def test_40_the_ramp_is_found_whatever_share_of_the_step_it_is(seed, amplitude):
+    thermal = PLANTS["bed"]._replace(period=1.5, amplitude=amplitude)
+    rig = verified(seed, None, law="hides a setpoint ramp", thermal=thermal)
+    assert rig.retained["model"].law.setpoint_ramp == pytest.approx(1.0 / 45.0, rel=0.02)
+
+
 @pytest.fixture
 def unlisted(law, monkeypatch):
     """A filter that the search is kept from finding stands for a habit that nobody has listed."""

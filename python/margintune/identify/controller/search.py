@@ -21,13 +21,14 @@ _COARSE_LEVELS = 20.0  # sensor steps over the measurement's range
 # With less than this share left over, a habit would only make up for the coarseness of the search.
 CLOSE_FIT = 0.01
 _PROMISING = 0.9  # a habit that leaves more of the residual is not pursued
-_REFINEMENTS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.003, 0.001)  # octaves
+_REFINEMENTS = (0.5, 0.2, 0.08, 0.03, 0.01, 0.003, 0.001)  # of a scan's spacing
 _IDLE_REFINEMENTS = 3  # in a row that gain little: what is left is not from these habits
 _MOVES = 4  # at most, of each of those sizes
 _MOST_HABITS, _PURSUED = 3, 2
 # A dead band could hide any other fault, so it holds at most such shares of the largest error and
 # of the samples.
 _WIDEST_BAND, _MOST_IN_BAND = 0.25, 0.75
+_RAMP_POINTS = 6  # in an octave; a rate that is a tenth off explains no more than no ramp does
 _MOST_STEPS = 200  # a setpoint that changes more often shows its own path
 
 # Octaves from none, by field of `Structure`; for `shift`, samples. The others are as declared.
@@ -37,6 +38,7 @@ _Changes = dict[str, float]
 class _Scale(NamedTuple):
     value: Callable[[float], float]
     octaves: int
+    per_octave: int = 1  # points of a scan
 
 
 def search(
@@ -125,13 +127,15 @@ class _Space:
         return min(candidates, key=self.cost)
 
     def _scanned(self, changes: _Changes, name: str, first: int = 0) -> _Changes:
-        return self._best(changes | {name: at} for at in range(first, self._scales[name].octaves))
+        _, octaves, count = self._scales[name]
+        return self._best(changes | {name: k / count} for k in range(first, octaves * count))
 
     def _refined(self, changes: _Changes) -> _Changes:
         """A pattern search. Lags trade against each other, so pairs move in opposite ways too."""
         names = [name for name in changes if name in self._scales]
-        directions = [{name: way} for name in names for way in (1.0, -1.0)]
-        directions += [{up: 1.0, down: -1.0} for up, down in permutations(names, 2)]
+        spacing = {name: 1.0 / self._scales[name].per_octave for name in names}
+        directions = [{name: way * spacing[name]} for name in names for way in (1.0, -1.0)]
+        directions += [{a: spacing[a], b: -spacing[b]} for a, b in permutations(names, 2)]
         idle = 0
         for step in _REFINEMENTS:
             start = self.cost(changes)
@@ -171,5 +175,5 @@ def _scales(signals: Signals) -> dict[str, _Scale]:
     if 0 < np.count_nonzero(moves) <= _MOST_STEPS:
         fastest = float(moves.max()) / period
         scales["setpoint_lag"] = time
-        scales["ramp"] = _Scale(lambda k: fastest / 2.0**k if k else 0.0, octaves + 2)
+        scales["ramp"] = _Scale(lambda k: fastest / 2.0**k if k else 0.0, octaves + 2, _RAMP_POINTS)
     return scales
