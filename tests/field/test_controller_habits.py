@@ -129,6 +129,13 @@ def test_a_controller_that_does_not_jump_needs_at_most_one_small_change_first(
     assert len(rig.logged(actions.WriteGains)) == writes
 
 
+def test_a_declared_setpoint_weight_of_zero_still_gets_a_small_change_first(seed):
+    rig = FieldRig(seed, BLOCK_GAINS, vary=0.0)
+    rig.declare(integral="output", setpoint_weight=0.0)
+    assert rig.run(rig.warm_up).ask("retune").status == "done"
+    assert rig.logged(actions.WriteGains)[0].pid.kc == pytest.approx(1.04 * BLOCK_GAINS.kc)
+
+
 def test_39_an_integral_that_is_reset_is_named_at_the_first_steps(seed):
     score, rig = retuned(seed, None, plant="room", law="resets its integral")
     assert (score.outcome, score.cause) == (RIGHT_REFUSAL, "integral_reset")

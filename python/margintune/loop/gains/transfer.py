@@ -101,8 +101,10 @@ class Transfer:
             yield from actuator.write_gains(step, cause, in_steps=known_good, on_the_way=True)
             yield from self._watch(_SAMPLES + _filter_samples(law, samples.period))
             step = actuator.gains.seen or step
-            jump = _jump(samples.history.record(), written_at, now, step)
-            jumps = jumps.after(now, step, jump)
+            if (jump := _jump(samples.history.record(), written_at, now, step)) is None:
+                jump = jumps.between(now, step)
+            else:
+                jumps = jumps.after(now, step, jump)
             if self._excursion(jump, step) > _AT_REST:
                 yield from self._until_worked_off(step)
         raise Refused(
@@ -115,7 +117,8 @@ class Transfer:
         recent, limits = self._samples.history.tail(_SAMPLES).record(), self._settings.output_limits
         assert recent.setpoint is not None
         setpoint = float(recent.setpoint[-1])
-        withheld = pid.kc * setpoint * (1.0 - (law.setpoint_weight or 1.0))
+        weight = 1.0 if law.setpoint_weight is None else law.setpoint_weight
+        withheld = pid.kc * setpoint * (1.0 - weight)
         integral = statistics.median(implied_integral(recent, pid)[0]) - law.feed_forward * setpoint
         low, high = law.integral_limits or (-math.inf, math.inf)
         integral = min(max(integral, low), high)
@@ -220,15 +223,16 @@ def _filter_samples(law: ControllerLaw, period: float) -> int:
     return 1 + math.ceil((average + _FILTER_TIMES * law.output_filter) / period)
 
 
-def _jump(history: Record, written_at: float, old: PID, new: PID) -> float:
-    """At most how far the integral has moved, beyond what the errors added to it."""
+def _jump(history: Record, written_at: float, old: PID, new: PID) -> float | None:
+    """At most how far the integral has moved, beyond what the errors added to it. None if a break
+    in the samples has lost those from before."""
     assert history.setpoint is not None
     split = int(history.time.searchsorted(written_at, "right"))
     recent = history.since(max(split - 2 * _SAMPLES, 0))
     assert recent.setpoint is not None
     is_new = recent.time > written_at
     if is_new.all():
-        return 0.0  # a break in the samples has lost those from before
+        return None
     growth = (recent.setpoint - recent.pv) * np.diff(recent.time, prepend=recent.time[0])
     added = np.cumsum(np.where(is_new, new.ki, old.ki) * growth)
     before = (implied_integral(recent, old)[0] - added)[~is_new][-_SAMPLES:]
