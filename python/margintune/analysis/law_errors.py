@@ -4,13 +4,12 @@ import cmath
 import math
 from typing import NamedTuple
 
+from margintune.analysis.validation import IRRECONCILABLE
 from margintune.identify.controller import ControllerCheck
 from margintune.identify.estimate import Estimate
 from margintune.law import Factor
 from margintune.stability import Margins
 
-# As |ln| of the ratio of responses: a factor of 2.5, or 50°. An interval so wide says nothing.
-_IRRECONCILABLE = 0.9
 _STAND_IN = 0.1  # fitted gains that leave more of the output only stand in for some other law
 _STANDARD_ERRORS = 2.0
 _LEAST_DELAY = 0.05  # of a sample; the fit allows for as much itself
@@ -60,13 +59,13 @@ def law_errors(check: ControllerCheck, margins: Margins, estimate: Estimate) -> 
             f"{math.degrees(cmath.phase(1.0 + error)):+.0f}° of phase"
         )
         ratio = cmath.log(1.0 + error or math.ulp(1.0))
-        if abs(ratio) - _STANDARD_ERRORS * spread > _IRRECONCILABLE:
+        if abs(ratio) - _STANDARD_ERRORS * spread > IRRECONCILABLE:
             cause = "a habit that is not declared in form, such as a rate limit or a gain schedule"
             return LawErrors(mismatch=f"{finding}. Likely cause: {cause}")
         warnings.append(
             f"{finding[0].upper()}{finding[1:]}. The intervals are widened to hold that."
         )
-        ratio *= 1.0 + min(_STANDARD_ERRORS * spread, _IRRECONCILABLE) / abs(ratio)
+        ratio *= 1.0 + min(_STANDARD_ERRORS * spread, IRRECONCILABLE) / abs(ratio)
         if frequency == margins.phase_crossover:
             unlisted = Factor((math.exp(ratio.real),), delay=-ratio.imag / frequency)
         else:

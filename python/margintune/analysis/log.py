@@ -13,7 +13,7 @@ from margintune.pid import PID
 from margintune.record import Record
 from margintune.response import Limits
 from margintune.target import Target
-from margintune.tuning import METHODS
+from margintune.tuning import target_for
 
 _AT_LIMIT = 8  # samples
 _FAR = 1e30  # stands for no limit, in a number that JSON can hold
@@ -52,7 +52,7 @@ def analyze_log(
         analysis.notes.append(f"The gains given replace those in the log ({log.pid}).")
     declared = given or log.pid
     # Gains that are only estimated do not decide the kind of controller.
-    target = target.for_gains(declared, METHODS[method].controllers if method in METHODS else ())
+    target = target_for(method, target, declared)
     try:
         level = None if log.record.setpoint is None else float(log.record.setpoint[0])
         found = assess(

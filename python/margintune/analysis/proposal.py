@@ -20,7 +20,7 @@ from margintune.reasons import Reason
 from margintune.response import predict_overshoot, what_gets_worse
 from margintune.stability import Margins, Sampling, margins_of_each, sampled_margins
 from margintune.target import Target
-from margintune.tuning import METHODS, auto, check_method, redesign, run_method
+from margintune.tuning import auto, check_method, redesign, run_method, target_for
 from margintune.tuning.result import Tuning, nearly_unstable, weaknesses
 
 # Below this share of the gain that the best model alone allows, the user is told why.
@@ -57,7 +57,7 @@ def recommend(
     `writable` gives the nearest gains that the rig may be sent, and a warning if they are limited.
     """
     here = measurements[0]
-    target = target.for_gains(current, METHODS[method].controllers if method in METHODS else ())
+    target = target_for(method, target, current)
     if given is not None:
         predicted = predict(here, given)
         warnings = tuple(weaknesses(predicted))
@@ -114,7 +114,7 @@ def propose(
     if not measurements:
         raise Refused("no model has been measured yet", reason=Reason.NO_MODEL)
     here, shaped = measurements[0], None
-    target = target.for_gains(current, METHODS[method].controllers)
+    target = target_for(method, target, current)
     if method == "auto":
         tuning = _robust_design(measurements, target, current)
         shaped = auto.overshoot_advice(

@@ -24,7 +24,7 @@ from margintune.stability import Sampling, margins_of_each, ultimate
 
 # Distances between the loop gain that a ringing shows and the model's, as |ln| of their ratio.
 _AGREES = 0.15  # a few noisy swings are no more exact than this
-_IRRECONCILABLE = 0.9  # a factor of 2.5, or 50°
+IRRECONCILABLE = 0.9  # a factor of 2.5, or 50°
 _DYING = 0.15  # ln of the ratio of successive swings; a periodic load does not die away
 _SAME_PERIOD = 0.1  # a share
 
@@ -47,7 +47,7 @@ def validated(
         return estimate
     pole, error = max(errors, key=lambda pair: abs(pair[1]))
     shown = f"rings every {math.tau / pole.imag:.3g} s"
-    if abs(error) > _IRRECONCILABLE:
+    if abs(error) > IRRECONCILABLE:
         raise _contradicted(f"{shown} under {pid}, which the best model cannot do")
     delay = -error.imag / pole.imag
     gain = math.exp(error.real + pole.real * delay)
@@ -85,7 +85,7 @@ def _error(
         return None
     error = -cmath.log(-loop)
     is_dying = -pole.real * period / 2.0 > _DYING
-    is_the_loops = is_dying or abs(error) <= _IRRECONCILABLE
+    is_the_loops = is_dying or abs(error) <= IRRECONCILABLE
     return (pole, error) if is_the_loops and abs(error) > _AGREES else None
 
 

@@ -1,5 +1,6 @@
 """From a request to a job, or to a refusal before anything is touched."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import msgspec
@@ -19,7 +20,7 @@ from margintune.loop.settings import ACTION_WRITES, Writes
 from margintune.messages import Request, RequestAction
 from margintune.reasons import Reason
 from margintune.target import LoopTarget, Target
-from margintune.tuning import METHODS, check_method
+from margintune.tuning import check_method, target_for
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +45,14 @@ class Job:
         """The least that it writes: a retune applies its proposal only where it may."""
         tested = self.experiment.writes if self.evaluates else Writes.NOTHING
         return ACTION_WRITES[self.action] | tested
+
+
+def changed_target(configured: Target, changes: Mapping[str, object]) -> LoopTarget:
+    """A loop's target with a request's keys in place of its own. Raises `InvalidInput`."""
+    try:
+        return msgspec.convert({**msgspec.structs.asdict(configured), **changes}, LoopTarget)
+    except (msgspec.ValidationError, InvalidInput) as error:
+        raise InvalidInput(f"target: {error!s:.200}") from None
 
 
 class Interlock:
@@ -75,24 +84,19 @@ class Requests:
     def job_for(self, request: Request, *, automatic: bool) -> Job:
         """Raises `InvalidInput`, naming the field, or `Refused` for too low an authority."""
         settings = self._bench.settings
-        try:
-            fields = msgspec.structs.asdict(settings.target) | (request.target or {})
-            target = msgspec.convert(fields, LoopTarget)
-        except (msgspec.ValidationError, InvalidInput) as error:
-            raise InvalidInput(f"target: {error}") from None
+        target = changed_target(settings.target, request.target or {})
         if (experiment := EXPERIMENTS.get(request.experiment)) is None:
             names = ", ".join(EXPERIMENTS)
             raise InvalidInput(f"experiment: {request.experiment!r:.40} is not one of {names}")
         method = request.method or experiment.method or settings.method
         if request.action != "rollback":
             check_method(method, target.controller)
-        controllers = METHODS[method].controllers if method in METHODS else ()
         job = Job(
             id=request.id,
             action=request.action,
             experiment=experiment,
             method=method,
-            target=target.for_gains(self._bench.actuator.gains.kept, controllers),
+            target=target_for(method, target, self._bench.actuator.gains.kept),
             detuning=checks.above("detuning", request.detuning),
             specific=bool(request.method or request.target),
             automatic=automatic,

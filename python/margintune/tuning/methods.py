@@ -156,11 +156,16 @@ def check_method(name: str, controller: Controller | None, current: PID | None =
         check_current(current)
 
 
+def target_for(name: str, target: Target, current: PID | None) -> Target:
+    """`target`, with the kind of controller that this method gives a loop that runs `current`."""
+    return target.for_gains(current, METHODS[name].controllers if name in METHODS else ())
+
+
 def run_method(name: str, plant: Plant, target: Target, current: PID | None = None) -> Tuning:
     """`tune` for a target that is already put together."""
     check_method(name, target.controller)
     plant, method = _checked(plant), METHODS[name]
-    target = target.for_gains(current, method.controllers)
+    target = target_for(name, target, current)
     if method.check_current is None:
         result = method.design(plant, target)
     elif isinstance(current, PID):

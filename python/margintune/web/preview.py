@@ -3,17 +3,16 @@
 import time
 from collections.abc import Mapping
 
-import msgspec
 import numpy as np
 
 from margintune.analysis import Measurement, model_message, predict
 from margintune.errors import InvalidInput, Refused
 from margintune.loop.gains.operating_points import SIDE_SAMPLES, Standpoint
 from margintune.loop.gains.proposals import design
+from margintune.loop.requests import changed_target
 from margintune.messages import GainsMessage
 from margintune.reasons import Reason
 from margintune.service.view import ServiceView
-from margintune.target import LoopTarget, Target
 from margintune.web.snapshots import latest
 from margintune.web.steps import step_curves
 
@@ -27,7 +26,11 @@ def preview(view: ServiceView, loop: str, query: Mapping[str, str]) -> dict[str,
     """
     settings, published = view.settings[loop], latest(view, loop, GainsMessage)
     active = published.active if published else None
-    target = _target(settings.target, query).for_gains(active)
+    changes = {
+        key: (text or None) if key == "controller" else _number(key, text)
+        for key, text in query.items()
+    }
+    target = changed_target(settings.target, changes).for_gains(active)
     models = _models(view, loop)
     proposal = design(models, target, _METHOD, active, settings)
     gains = {"active": active, "chosen": proposal.pid}
@@ -38,16 +41,6 @@ def preview(view: ServiceView, loop: str, query: Mapping[str, str]) -> dict[str,
         "active_margins": predict(models[0], active) if active else None,
         "steps": step_curves(model_message(models[0]), gains, target.step),
     }
-
-
-def _target(configured: Target, query: Mapping[str, str]) -> Target:
-    fields = msgspec.structs.asdict(configured)
-    for key, text in query.items():
-        fields[key] = (text or None) if key == "controller" else _number(key, text)
-    try:
-        return msgspec.convert(fields, LoopTarget)
-    except (msgspec.ValidationError, InvalidInput) as error:
-        raise InvalidInput(f"target: {error!s:.200}") from None
 
 
 def _number(key: str, text: str) -> float | None:

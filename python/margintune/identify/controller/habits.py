@@ -10,9 +10,8 @@ from margintune._core import statistics
 from margintune.identify.controller.filters import low_pass
 from margintune.identify.controller.regression import (
     Structure,
+    changes_of,
     least_squares,
-    terms_of,
-    usable_rows,
 )
 from margintune.identify.controller.signals import Signals
 from margintune.law import ControllerLaw
@@ -24,7 +23,7 @@ _RESET_STEPS = 20  # of the setpoint; the first so many decide
 _LEFT_OF_INTEGRAL = 0.2  # a share
 _BEYOND_KICK = 1.5  # a setpoint weight can take the whole proportional kick away, and no more
 _TELLING = 0.5  # of the kick; a smaller integral shows nothing
-_BEYOND_NOISE = 8.0  # times the output's usual change
+_BEYOND_NOISE = 8.0  # times the integral's usual unexplained change
 
 
 def structure_of(law: ControllerLaw, period: float) -> Structure:
@@ -63,7 +62,7 @@ def law_of(found: Structure, declared: ControllerLaw, signals: Signals, pid: PID
 
 def _filters_setpoint_too(structure: Structure, signals: Signals, pid: PID) -> bool:
     """Only a filter on the output also delays the setpoint. The margins are the same."""
-    terms = np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
+    terms = changes_of(signals, structure)
     left = terms[3] - np.array([pid.kc, pid.ki, pid.kd]) @ terms[:3]
     plain, filtered = least_squares(terms[[4, 8]], left)
     return bool(abs(filtered) > abs(plain))
@@ -102,6 +101,11 @@ def implied_integral(record: Record, pid: PID) -> tuple[Signal, Signal]:
     return record.output - pid.kc * error + pid.kd * slope, pid.ki * period * np.cumsum(error)
 
 
+def least_real_change(integral: Signal, added: Signal) -> float:
+    """A change of an `implied_integral` that noise does not explain."""
+    return _BEYOND_NOISE * statistics.median(np.abs(np.diff(integral - added)))
+
+
 def resets_integral(record: Record, pid: PID) -> bool:
     """Whether the output was left with nothing but its P and D terms by a step of the setpoint."""
     if record.setpoint is None or not pid.ti or len(record) <= 2 * _RESET_SAMPLES:
@@ -110,7 +114,7 @@ def resets_integral(record: Record, pid: PID) -> bool:
     integral, added = implied_integral(record, pid)
     is_free = np.append(True, np.diff(output) != 0.0)  # an output at its limit repeats itself
     is_free[:-1] &= is_free[1:]
-    noise = _BEYOND_NOISE * statistics.median(np.abs(np.diff(integral - added)))
+    noise = least_real_change(integral, added)
     # A setpoint that is followed late makes the integral seem larger than it is, for a while.
     usual = max(abs(statistics.median(each)) for each in (integral[:_RESET_WITHIN], integral))
     verdicts = []

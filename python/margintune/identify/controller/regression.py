@@ -119,6 +119,11 @@ def usable_rows(signals: Signals, structure: Structure, span: int) -> NDArray[np
     return signals.starts(span, marks, math.ceil(structure.average) - 1)
 
 
+def changes_of(signals: Signals, structure: Structure) -> Signal:
+    """The changes of `terms_of` over each usable step."""
+    return np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
+
+
 def terms_of(signals: Signals, structure: Structure) -> Signal:
     """Rows: the P, I and D terms, the output, and the terms of the setpoint."""
     period = signals.period

@@ -52,7 +52,7 @@ class MeasuredResponse:
         feedback[rows] -= feedback[rows].mean()
         spectra = np.fft.rfft([feedback, left, np.diff(whole[4]), terms[0]])[:, 1:]
         angles = math.tau * np.fft.rfftfreq(len(left))[1:]
-        noise = max(signals.pv_noise, signals.pv_resolution / math.sqrt(12.0))
+        noise = signals.pv_scatter
         floor = 2.0 * np.sin(angles / 2.0) * noise * math.sqrt(len(rows))
         is_signal = np.abs(spectra[3]) > _ABOVE_NOISE * floor
         return cls(angles / signals.period, spectra[0], spectra[1], spectra[2], is_signal)

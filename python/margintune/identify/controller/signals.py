@@ -1,5 +1,6 @@
 """A record laid out for fitting its controller."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -75,6 +76,11 @@ class Signals:
             pv_noise=statistics.scatter(pv),
             rounding=max(output_resolution, rough_gain * pv_resolution),
         )
+
+    @property
+    def pv_scatter(self) -> float:
+        """The standard deviation that the measurement's noise, or else its steps, give."""
+        return max(self.pv_noise, self.pv_resolution / math.sqrt(12.0))
 
     def starts(self, span: int, marks: NDArray[np.bool_], memory: int) -> NDArray[np.intp]:
         """The samples from which `span` steps, and one more on either side, have no break and none

@@ -12,7 +12,7 @@ import numpy as np
 
 from margintune._core import statistics
 from margintune.identify.controller.fit import Fit
-from margintune.identify.controller.regression import least_squares, solve, terms_of, usable_rows
+from margintune.identify.controller.regression import changes_of, least_squares, solve
 from margintune.law import ControllerLaw
 from margintune.pid import PID
 from margintune.record import Signal
@@ -43,12 +43,12 @@ def timing_of(fit: Fit, pid: PID, law: ControllerLaw) -> Timing:
     if not is_faster and (law.run_period or law.acts_after):
         return Timing(weight)
 
-    terms = np.diff(terms_of(signals, structure), axis=1)[:, usable_rows(signals, structure, 1)]
+    terms = changes_of(signals, structure)
     regressors = np.delete(terms, 3, axis=0).T
     solution = least_squares(regressors.T, terms[3])
     # Robust, as a limit that the record does not show spoils single rows.
     residual = statistics.deviation(terms[3] - regressors @ solution)
-    noise = max(signals.pv_noise, signals.pv_resolution / math.sqrt(12.0))
+    noise = signals.pv_scatter
     unseen = _UNSEEN_NOISE * abs(pid.ki) * period * noise
     unseen_slope = _NONE_UNSEEN * abs(pid.kd) / (structure.tf + period) * noise
     floor = float(np.finfo(np.float32).eps * np.abs(signals.output).max())

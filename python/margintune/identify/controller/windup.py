@@ -5,14 +5,13 @@ from collections import Counter
 import numpy as np
 
 from margintune._core import statistics
-from margintune.identify.controller.habits import implied_integral
+from margintune.identify.controller.habits import implied_integral, least_real_change
 from margintune.law import AntiWindup
 from margintune.pid import PID
 from margintune.record import Record
 
 _SAMPLES = 4  # at a limit in a row, and free on either side
 _CLEAR = 0.25  # of the distance to another kind's prediction
-_BEYOND_NOISE = 8.0  # times the integral's usual unexplained change
 
 
 def anti_windup(record: Record, pid: PID) -> AntiWindup | None:
@@ -20,7 +19,7 @@ def anti_windup(record: Record, pid: PID) -> AntiWindup | None:
     if record.setpoint is None or not pid.ti or len(record) <= 3 * _SAMPLES:
         return None
     integral, added = implied_integral(record, pid)
-    noise = _BEYOND_NOISE * statistics.median(np.abs(np.diff(integral - added)))
+    noise = least_real_change(integral, added)
     limits = (record.output.min(), record.output.max())
     is_limited = (record.output <= limits[0]) | (record.output >= limits[1])
     edges = np.flatnonzero(np.diff(is_limited, prepend=False, append=False)).reshape(-1, 2)
