@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from margintune.errors import MargintuneError, Refused
-from margintune.loop.actions import Action, Compute
+from margintune.loop.actions import Action, Compute, Remember
 from margintune.loop.settings import Writes
 from margintune.messages import EventMessage
 from margintune.reasons import Reason
@@ -38,6 +38,11 @@ class Port:
 
     def emit(self, *actions: Action | None) -> None:
         self._actions += [action for action in actions if action is not None]
+
+    def remember(self, action: Remember) -> None:
+        """Each holds the whole memory, so one event needs only its last. That spares an SD card."""
+        self._actions = [each for each in self._actions if not isinstance(each, Remember)]
+        self._actions.append(action)
 
     def tell(self, reason: Reason, message: str) -> None:
         self.emit(EventMessage(reason=reason, message=message, time=self.unix_time))

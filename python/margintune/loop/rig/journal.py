@@ -23,7 +23,7 @@ class Journal:
     def update(self, **changes: object) -> None:
         revision = self.memory.revision + 1
         self.memory = msgspec.structs.replace(self.memory, revision=revision, **changes)
-        self._port.emit(Remember(self.memory))
+        self._port.remember(Remember(self.memory))
 
     def update_durably(self, **changes: object) -> Steps[None]:
         self.update(**changes)
