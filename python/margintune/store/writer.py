@@ -17,6 +17,7 @@ Callback = Callable[[str | None], None]  # gets the error, or None
 _log = logging.getLogger(__name__)
 
 _LINGER_SECONDS = 60.0  # how long an entry that nobody waits for may stay in memory
+_GATHER_SECONDS = 0.02  # so that all that one event stores shares a transaction
 _RETRY_SECONDS = 10.0
 _MOST_ENTRIES, _MOST_RUNS = 2000, 4  # kept in memory while the disk fails or hangs
 _HANG_SECONDS = 30.0  # a write that takes longer hangs
@@ -62,12 +63,12 @@ class Writer:
             self._batch.entries.append((loop, entry))
             if self._hangs():
                 self._batch.trim()
-            self._write_within(0.0 if urgent else _LINGER_SECONDS)
+            self._write_within(_GATHER_SECONDS if urgent else _LINGER_SECONDS)
 
     def flush(self, then: Callback) -> None:
         """Call back once everything so far is on disk, or has failed to get there."""
         with self._changed:
-            self._write_within(0.0)
+            self._write_within(_GATHER_SECONDS)
             if not self._hangs():
                 self._batch.callbacks.append(then)
                 return
